@@ -1,0 +1,159 @@
+"""The master on SCIP, with cuts added by a constraint handler."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyscipopt import SCIP_EVENTTYPE, SCIP_PARAMSETTING, SCIP_RESULT, Conshdlr, Eventhdlr, Model, quicksum
+
+from exact.search import Row, Search
+
+
+def check(search: Search) -> None:
+    """SCIP needs no licence and has no size limit."""
+
+
+class _Tree:
+    """The SCIP model of a search."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.model, master = search, Model(), search.master
+        self.failures: list[BaseException] = []
+        self.model.hideOutput()
+        self.variables = [
+            self.model.addVar(
+                vtype="B" if index < master.indicators else "C", lb=_side(lower), ub=_side(upper), obj=cost
+            )
+            for index, (lower, upper, cost) in enumerate(
+                zip(search.lower, search.upper, search.cost, strict=True)
+            )
+        ]
+        rows = master.rows.tocsr()
+        for index, (lower, upper) in enumerate(zip(master.row_lower, master.row_upper, strict=True)):
+            span = slice(rows.indptr[index], rows.indptr[index + 1])
+            left = self.expression(rows.indices[span], rows.data[span])
+            if math.isfinite(lower):
+                self.model.addCons((lower <= left) <= upper if math.isfinite(upper) else left >= lower)
+            elif math.isfinite(upper):
+                self.model.addCons(left <= upper)
+        self.add(search.rows)
+
+    def expression(self, columns: Any, values: Any) -> Any:
+        return quicksum(
+            value * self.variables[at] for at, value in zip(columns, values.tolist(), strict=True)
+        )
+
+    def add(self, rows: list[Row], **flags: Any) -> None:
+        for row in rows:
+            self.model.addCons(self.expression(row.columns, row.values) >= row.lower, **flags)
+
+    def separate(self, solution: Any) -> list[Row]:
+        point = np.array([self.model.getSolVal(solution, variable) for variable in self.variables])
+        return self.search.separate(point)
+
+    def guarded(self, action: Callable[[], Any], otherwise: Any) -> dict[str, Any]:
+        """An exception cannot cross SCIP's C code: keep it, and stop."""
+        try:
+            return {"result": action()}
+        except BaseException as error:
+            self.failures.append(error)
+            self.model.interruptSolve()
+            return {"result": otherwise}
+
+    def enforce(self) -> Any:
+        rows = self.separate(None)
+        self.add(rows, removable=True, dynamic=True)
+        self.report()
+        return SCIP_RESULT.CONSADDED if rows else SCIP_RESULT.FEASIBLE
+
+    def report(self) -> None:
+        if self.search.report(self.bound(), self.model.getNTotalNodes()):
+            self.model.interruptSolve()
+
+    def bound(self) -> float:
+        bound = self.model.getDualbound()
+        return bound if abs(bound) < self.model.infinity() else -math.inf
+
+
+class _LazyCuts(Conshdlr):
+    tree: _Tree
+
+    def conscheck(self, constraints: Any, solution: Any, *_: Any) -> dict[str, Any]:  # type: ignore[override]
+        def judge() -> Any:
+            return SCIP_RESULT.INFEASIBLE if self.tree.separate(solution) else SCIP_RESULT.FEASIBLE
+
+        return self.tree.guarded(judge, SCIP_RESULT.INFEASIBLE)
+
+    def consenfolp(self, *_: Any) -> dict[str, Any]:  # type: ignore[override]
+        return self.tree.guarded(self.tree.enforce, SCIP_RESULT.CUTOFF)
+
+    def consenfops(self, *_: Any) -> dict[str, Any]:  # type: ignore[override]
+        return self.tree.guarded(self.tree.enforce, SCIP_RESULT.CUTOFF)
+
+    def conslock(self, constraint: Any, locktype: Any, positive: int, negative: int) -> None:
+        # Without locks, presolve fixes the variables that only future cuts mention.
+        for variable in self.tree.variables:
+            self.model.addVarLocksType(variable, locktype, positive + negative, positive + negative)
+
+
+class _Progress(Eventhdlr):
+    tree: _Tree
+
+    def eventinit(self) -> None:
+        self.model.catchEvent(SCIP_EVENTTYPE.NODESOLVED | SCIP_EVENTTYPE.LPSOLVED, self)
+
+    def eventexec(self, event: Any) -> None:
+        self.tree.guarded(self.tree.report, None)
+
+
+def run(search: Search, time_limit: float) -> tuple[float, int, bool]:
+    """Search, and return the scaled bound, the number of nodes, and whether it was cut short."""
+    tree, cuts, progress = _Tree(search), _LazyCuts(), _Progress()
+    model, cuts.tree, progress.tree = tree.model, tree, tree
+    # Negative priorities: the handler sees only integer points that meet the linear rows.
+    model.includeConshdlr(cuts, "lazy", "", enfopriority=-4_000_000, chckpriority=-4_000_000)
+    model.addPyCons(model.createCons(cuts, "lazy"))
+    model.includeEventhdlr(progress, "progress", "")
+    model.setSeparating(SCIP_PARAMSETTING.OFF)
+    model.setHeuristics(SCIP_PARAMSETTING.FAST)
+    model.setParams(
+        {
+            "limits/time": min(time_limit, 1e20),
+            "limits/gap": 0.5 * search.gap,
+            "misc/catchctrlc": False,
+            # Each of these would reason from the rows alone, as if there were no cuts to come.
+            "misc/usesymmetry": 0,
+            "misc/allowstrongdualreds": False,
+            "misc/allowweakdualreds": False,
+            "constraints/components/maxprerounds": 0,
+            "constraints/components/propfreq": -1,
+            "presolving/maxrestarts": 0,
+        }
+    )
+    if search.start is not None:
+        _give_start(tree, search.start)
+    model.optimize()
+    if tree.failures:
+        raise tree.failures[0]
+    status = model.getStatus()
+    return math.inf if status == "infeasible" else tree.bound(), model.getNTotalNodes(), status == "timelimit"
+
+
+def _give_start(tree: _Tree, z: Any) -> None:
+    """Complete the start's continuous variables by a linear solve, with θ at its true value."""
+    from exact.root import linear_master
+
+    search, size = tree.search, len(z)
+    linear = linear_master(search)
+    linear.changeColsBounds(size, np.arange(size), z, z)
+    linear.run()
+    if linear.getSolution().value_valid:
+        solution = tree.model.createSol()
+        for variable, value in zip(tree.variables, linear.getSolution().col_value, strict=True):
+            tree.model.setSolVal(solution, variable, value)
+        tree.model.addSol(solution)
+
+
+def _side(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

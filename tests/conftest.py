@@ -1,0 +1,38 @@
+"""Settings and fixtures for every test."""
+
+import json
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# The tests are many small problems: threads only get in each other's way, and compilation dominates.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="fo-relax-tests-"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public instances, which the repository does not hold."""
+    folder = Path(os.environ.get("FO_RELAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not (folder / "reference.json").exists():
+        pytest.skip("the public instances are absent; set FO_RELAX_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference(data):
+    return json.loads((data / "reference.json").read_text())
