@@ -1,0 +1,36 @@
+"""Certified bounds and proved optima for sparse and low-rank problems.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the
+package, reading a problem and verifying a result need no JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "relax": "solving",
+    "solve": "solving",
+    "verify": "verification",
+    "read": "io.reading",
+    "Result": "result",
+    "Status": "result",
+    "InputError": "errors",
+    "UnavailableError": "errors",
+    "DataWarning": "errors",
+    "FactorModel": "problems.covariance",
+    "SparsePortfolio": "problems.portfolio",
+    "SparseRegression": "problems.regression",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fo_relax' has no attribute {name!r}")
+    return getattr(import_module(f"fo_relax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,81 @@
+"""Small convex quadratic programmes, on DAQP with Clarabel behind it."""
+
+from typing import NamedTuple
+
+import clarabel
+import daqp
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from fo_relax.arrays import Array
+from fo_relax.forms.losses import Distance
+
+
+class Solution(NamedTuple):
+    """A minimiser with the multipliers of its rows; or no minimiser, with a Farkas ray if there is one."""
+
+    x: Array | None
+    multipliers: Array
+
+
+def minimise(
+    hessian: Array, linear: Array, lower: Array, upper: Array, rows: Array, loss: Distance
+) -> Solution:
+    """Minimise x'Hx/2 + linear · x + loss(rows x) over lower ≤ x ≤ upper. The data should be of size 1."""
+    size = len(linear)
+    if not len(rows):
+        _, x, failed = lapack.dposv(hessian, -linear)
+        if not failed and (lower <= x).all() and (x <= upper).all():
+            return Solution(x, np.zeros(0))
+    if np.isinf(loss.weight).all():
+        below, above = np.concatenate([lower, loss.lower]), np.concatenate([upper, loss.upper])
+        sense = np.zeros(len(below), dtype=np.intc)
+        sense[size:][loss.lower == loss.upper] = 5
+        x, _, flag, info = daqp.solve(
+            np.ascontiguousarray(hessian),
+            linear,
+            np.ascontiguousarray(rows),
+            np.minimum(above, 1e30),
+            np.maximum(below, -1e30),
+            sense,
+            primal_tol=1e-11,
+        )
+        if flag == 1 and loss.excess(rows @ x).max(initial=0.0) <= 1e-9:
+            return Solution(np.clip(x, lower, upper), info["lam"][size:])
+    return _interior_point(hessian, linear, lower, upper, rows, loss)
+
+
+def _interior_point(
+    hessian: Array, linear: Array, lower: Array, upper: Array, rows: Array, loss: Distance
+) -> Solution:
+    """Each row of finite weight gets a slack variable at that price."""
+    size, count = len(linear), len(rows)
+    soft = np.flatnonzero(np.isfinite(loss.weight))
+    slack = sparse.eye_array(count, format="csc")[:, soft]
+    identity = sparse.eye_array(size + len(soft), format="csr")
+    wide = sparse.csr_array(rows)
+    matrix = sparse.vstack(
+        [sparse.hstack([wide, -slack]), sparse.hstack([-wide, -slack]), identity, -identity]
+    )
+    side = np.r_[loss.upper, -loss.lower, upper, np.full(len(soft), np.inf), -lower, np.zeros(len(soft))]
+    equal = np.flatnonzero((loss.lower == loss.upper) & np.isinf(loss.weight))
+    unequal = np.setdiff1d(np.flatnonzero(np.isfinite(side)), np.r_[equal, equal + count])
+    order = np.r_[equal, unequal]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    found = clarabel.DefaultSolver(
+        sparse.csc_matrix(sparse.block_diag([np.triu(hessian), sparse.csc_array((len(soft), len(soft)))])),
+        np.r_[linear, loss.weight[soft]],
+        sparse.csc_matrix(matrix.tocsr()[order]),
+        side[order],
+        [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(unequal))],
+        settings,
+    ).solve()
+    duals = np.zeros(len(side))
+    duals[order] = np.nan_to_num(found.z)
+    multipliers, x = duals[:count] - duals[count : 2 * count], np.array(found.x[:size])
+    if "Infeasible" in str(found.status) or not np.isfinite(x).all():
+        return Solution(None, multipliers)
+    return Solution(np.clip(x, lower, upper), multipliers)

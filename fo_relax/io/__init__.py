@@ -1,0 +1,1 @@
+"""Tables, benchmark formats, the run file, exports and plots."""

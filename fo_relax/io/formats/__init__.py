@@ -1,0 +1,25 @@
+"""Benchmark formats.
+
+Each module here with a `FAMILY` has `recognises(path, head)` and `read(path, **options)`.
+`head` is the file's first non-empty lines, split into words; no two formats may recognise one file.
+`read` returns the problem, and the user's options override what the file implies.
+"""
+
+import pkgutil
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+from fo_relax.io.text import read_text
+
+
+def formats() -> list[ModuleType]:
+    """Return the modules that read benchmark formats."""
+    modules = (import_module(f"{__name__}.{item.name}") for item in pkgutil.iter_modules(__path__))
+    return [module for module in modules if hasattr(module, "FAMILY")]
+
+
+def format_of(path: Path) -> ModuleType | None:
+    """Return the module that reads this file, if it is in a benchmark format."""
+    head = [line.split() for line in read_text(path, 1 << 16).splitlines() if line.strip()]
+    return next((module for module in formats() if head and module.recognises(path, head)), None)

@@ -1,0 +1,31 @@
+"""OR-Library portfolios: n; n lines `mean sd`; then lines `i j correlation`, 1-based."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fo_relax.io.formats import pard
+from fo_relax.io.formats.tokens import Tokens, is_number
+from fo_relax.problems.portfolio import SparsePortfolio
+
+FAMILY = "portfolio"
+
+
+def recognises(path: Path, head: list[list[str]]) -> bool:
+    shaped = len(head) > 1 and len(head[0]) == 1 and head[0][0].isdigit() and len(head[1]) == 2
+    return shaped and all(map(is_number, head[1])) and not pard.recognises(path, head)
+
+
+def read(path: Path, **options: Any) -> SparsePortfolio:
+    tokens = Tokens(path)
+    size = tokens.count("the number of assets")
+    mean, deviation = tokens.numbers(2 * size, "the means and deviations").reshape(size, 2).T
+    entries = tokens.numbers(3 * (size * (size + 1) // 2), "the correlations").reshape(-1, 3)
+    first, second = tokens.indices(entries, slice(2), size, "asset numbers").T
+    tokens.finish()
+    correlation = np.full((size, size), np.nan)
+    correlation[first, second] = correlation[second, first] = entries[:, 2]
+    if len(absent := np.argwhere(np.isnan(correlation)) + 1):
+        raise tokens.error(f"the correlation of assets {absent[0, 0]} and {absent[0, 1]} is missing")
+    return SparsePortfolio(mean, correlation * np.outer(deviation, deviation), **options)

@@ -1,0 +1,1 @@
+"""Pure array functions for the device: proximal maps, projections and operators."""

@@ -1,0 +1,116 @@
+"""The proximal map of the perspective penalty under limits on the number of indicators."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from fo_relax.forms.budget import FREE, Budget
+from fo_relax.forms.penalty import Penalty
+
+# A multiplier at this floor counts as zero. The objective is scaled to about 1.
+SLACK = 1e-14
+
+
+class Prices(NamedTuple):
+    """The multipliers of the budget. An indicator pays the larger of the overall one and its group's."""
+
+    overall: Float[Array, ""]
+    groups: Float[Array, " g"] | None
+
+    def each(self, budget: Budget) -> Float[Array, "..."]:
+        return self.overall if self.groups is None else jnp.maximum(self.overall, self.groups[budget.groups])
+
+    def total(self, budget: Budget) -> Float[Array, ""]:
+        """Return the budget's term in the Lagrangian."""
+        total = self.overall * budget.limit
+        if self.groups is None:
+            return total
+        return total + jnp.sum(jnp.maximum(self.groups - self.overall, 0.0) * budget.group_limits)
+
+
+def perspective_prox(
+    values: Float[Array, " n"],
+    step: Float[Array, "..."],
+    penalty: Penalty,
+    budget: Budget,
+    fixed: Int[Array, " n"],
+    guess: Prices,
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Prices]:
+    """Minimise Σ (x − v)²/(2 step) + ridge · x²/(2z) + price · z over z · lower ≤ x ≤ z · upper.
+
+    z lies in [0, 1], within the budget, and agrees with `fixed`. At a price τ on z, the cost of x is
+    linear up to the knee s = clip(√(2τ/ridge), lower, upper), where z reaches 1, and the ridge beyond.
+    Returns x, z and the budget's multipliers, which are found from `guess`.
+    """
+    size, sign = jnp.abs(values), jnp.where(values < 0, -1.0, 1.0).astype(values.dtype)
+    near = jnp.maximum(jnp.where(values < 0, -penalty.upper, penalty.lower), 0.0)
+    far = jnp.where(values < 0, -penalty.lower, penalty.upper)
+    movable, on = (fixed == FREE) & (far > 0), (fixed == 1).astype(values.dtype)
+    far = jnp.where(far > 0, far, 1.0)
+    flatness = jnp.sqrt(2 / penalty.ridge)
+
+    def indicators(multiplier: Array) -> tuple[Array, Array, Array]:
+        """Return z, its derivative in the multiplier, and the knee."""
+        price = penalty.price + multiplier
+        unclipped = jnp.sqrt(price) * flatness
+        knee = jnp.clip(unclipped, near, far)
+        raw = (size - step * (penalty.ridge * knee / 2 + price / knee)) / knee
+        slope = jnp.where(knee == unclipped, -size / (2 * price * knee), -step / knee**2)
+        z = jnp.where(movable, jnp.clip(raw, 0.0, 1.0), on)
+        return z, jnp.where(movable & (raw > 0) & (raw < 1), slope, 0.0), knee
+
+    def group_sums(multipliers: Array) -> tuple[Array, Array]:
+        z, slope, _ = indicators(multipliers[budget.groups])
+        count = len(budget.group_limits)
+        return jax.ops.segment_sum(z, budget.groups, count), jax.ops.segment_sum(slope, budget.groups, count)
+
+    groups = None if guess.groups is None else _multiplier(group_sums, budget.group_limits, guess.groups)
+
+    def overall_sums(multiplier: Array) -> tuple[Array, Array]:
+        each = Prices(multiplier, groups).each(budget)
+        z, slope, _ = indicators(each)
+        return z.sum(), jnp.where(each == multiplier, slope, 0.0).sum()
+
+    prices = Prices(_multiplier(overall_sums, budget.limit, guess.overall), groups)
+    z, _, knee = indicators(prices.each(budget))
+    shrunk = values / (1 + step * penalty.ridge)
+    x = jnp.where(z < 1, sign * z * knee, sign * jnp.clip(jnp.abs(shrunk), knee, far))
+    return jnp.where(fixed == 1, jnp.clip(shrunk, penalty.lower, penalty.upper), x), z, prices
+
+
+def _multiplier(sums: Callable[[Array], tuple[Array, Array]], limit: Array, guess: Array) -> Array:
+    """Find t ≥ 0 with Σz(t) = limit, or zero if the limit is slack; elementwise.
+
+    With a plain ridge Σz is piecewise linear in 1/√t, so Newton's method in that variable is exact
+    once it is on the right piece. From the last iteration's t that takes one step, where a sort would
+    take most of the iteration's time. Brackets keep it safe from a poor guess.
+    """
+    tolerance = jnp.finfo(guess.dtype).eps ** 0.7 * (1 + limit)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, low, high, stride, _, count = carry
+        total, slope = sums(t)
+        excess = total - limit
+        settled = (jnp.abs(excess) <= tolerance) | ((excess < 0) & (t <= SLACK)) | (high <= low * (1 + 1e-7))
+        low, high = jnp.where(excess > 0, t, low), jnp.where(excess > 0, high, t)
+        ratio = 1 + excess / (2 * t * slope)
+        newton = t / ratio**2
+        bisected = jnp.where(
+            jnp.isinf(high), t * stride, jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), t / stride)
+        )
+        usable = (slope < 0) & (ratio > 0) & (newton > low) & (newton < high)
+        moved = jnp.where(settled, t, jnp.clip(jnp.where(usable, newton, bisected), SLACK, 1e20))
+        return moved, low, high, jnp.where(usable, stride, jnp.minimum(stride**3, 1e4)), settled, count + 1
+
+    start: tuple[Array, ...] = (
+        jnp.maximum(guess, SLACK),
+        0 * guess,
+        guess + jnp.inf,
+        0 * guess + 1.1,
+        guess < 0,
+        jnp.int32(0),
+    )
+    return jax.lax.while_loop(lambda carry: ~carry[4].all() & (carry[5] < 60), improve, start)[0]

@@ -1,0 +1,1 @@
+"""First-order methods, and the one driver loop that runs them."""

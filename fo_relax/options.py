@@ -1,0 +1,32 @@
+"""Finding the arguments that are marked as options, for the command line and for `read`."""
+
+import inspect
+import types
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
+
+from fo_relax.problems.base import Option
+
+
+class Flag(NamedTuple):
+    help: str
+    parse: Callable[..., Any]
+    default: Any
+
+
+def flags_of(function: Callable[..., Any]) -> dict[str, Flag]:
+    """Return the arguments of a function or dataclass whose annotation holds an `Option`."""
+    hints, found = get_type_hints(function, include_extras=True), {}
+    for name, parameter in inspect.signature(function).parameters.items():
+        if get_origin(hints.get(name)) is Annotated:
+            kind, option = get_args(hints[name])[:2]
+            if isinstance(option, Option):
+                plain = next((part for part in get_args(kind) if part is not types.NoneType), kind)
+                found[name] = Flag(option.help, option.parse or plain, parameter.default)
+    return found
+
+
+def keywords_of(*functions: Callable[..., Any]) -> set[str]:
+    """Return the names of the keyword-only arguments of some functions or classes."""
+    parameters = (item for function in functions for item in inspect.signature(function).parameters.values())
+    return {item.name for item in parameters if item.kind is item.KEYWORD_ONLY}

@@ -1,0 +1,1 @@
+"""One small file per family: its data, checks, objective and the form that it reduces to."""

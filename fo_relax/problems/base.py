@@ -1,0 +1,117 @@
+"""What every family provides."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from fo_relax.arrays import Array, Arrays
+from fo_relax.errors import InputError
+from fo_relax.problems.table import Table
+
+# A constraint may be missed by this much, relative to the size of its terms.
+FEASIBILITY = 1e-8
+
+
+class Option(NamedTuple):
+    """Marks an argument as a command-line flag: `k: Annotated[int | None, Option("most non-zeros")]`.
+
+    The flag's type is the annotation's unless `parse` is given. `parse=Table` reads a second file.
+    """
+
+    help: str
+    parse: Callable[..., Any] | None = None
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Problem(ABC):
+    """A family is a dataclass whose fields are its constructor's arguments.
+
+    `__post_init__` checks them and replaces them by clean copies, so that the fields alone rebuild
+    the problem. Everything here is NumPy float64 in the user's units: it is what `verify` trusts.
+    """
+
+    family: ClassVar[str]
+    sense: ClassVar[str] = "min"
+
+    @property
+    @abstractmethod
+    def form(self) -> Any:
+        """The shape that methods work on. Its `kind` names a module in `fo_relax.routes`."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """A typical size of the objective, which follows the data when they are rescaled."""
+
+    @abstractmethod
+    def objective(self, x: Any) -> float:
+        """Return the objective at a point."""
+
+    @abstractmethod
+    def violations(self, x: Any) -> list[str]:
+        """Return one phrase for each original constraint that the point breaks."""
+
+    @abstractmethod
+    def bound(self, certificate: Arrays) -> float:
+        """Return the bound that a dual point proves. Any arrays give a valid bound, or an error."""
+
+    def cuts(self, certificate: Arrays) -> list[Any]:
+        """Return the cuts of a dual point: callables on the same side of the objective as the bound."""
+        return []
+
+    def fixings(self, certificate: Arrays, objective: float) -> Array | None:
+        """Return 0 or 1 for each indicator on which all points as good as `objective` agree, else -1."""
+        return None
+
+    def support(self, x: Any) -> Array | None:
+        """Return the indices of the indicators that are on; None for a family without indicators."""
+        return np.flatnonzero(x)
+
+    def details(self, x: Any) -> dict[str, Any]:
+        """Return the family's own outputs at a point; they become attributes of the result."""
+        return {}
+
+    def tabulate(self, x: Any) -> Table:
+        """Return a point as a labelled table: what is printed, saved as CSV and plotted."""
+        values = np.asarray(x)
+        return Table(values.reshape(len(values), -1), index=getattr(self, "labels", None))
+
+    @property
+    def notes(self) -> list[str]:
+        """Facts about the data that belong in every result."""
+        return []
+
+    @property
+    def sign(self) -> int:
+        """1 for a minimum and -1 for a maximum: sign · objective is always minimised."""
+        return 1 if self.sense == "min" else -1
+
+    @classmethod
+    def from_table(cls, table: Table, **options: Any) -> Self:
+        """Build the problem from a table on the command line."""
+        raise InputError(f"a {cls.family} problem cannot be built from a plain table")
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments that rebuild this problem."""
+        return {item.name: getattr(self, item.name) for item in dataclasses.fields(self) if item.init}
+
+    def replace(self, **changes: Any) -> Self:
+        """Return the same problem with some arguments changed."""
+        arguments = self.arguments()
+        if unknown := changes.keys() - arguments.keys():
+            raise InputError(f"{type(self).__name__} has no argument {min(unknown)!r}")
+        return type(self)(**(arguments | changes))
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_brief(value)}" for name, value in self.arguments().items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, int | float | str):
+        return repr(value)
+    shape = getattr(value, "shape", None)
+    return f"<{type(value).__name__}>" if shape is None else f"<{' × '.join(map(str, shape))}>"

@@ -1,0 +1,81 @@
+"""What `relax` and `solve` return."""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from fo_relax.arrays import Array, Arrays
+from fo_relax.problems.base import Problem
+
+
+class Status(StrEnum):
+    """Why a run ended. Whatever the status, the bound is valid and the incumbent is feasible."""
+
+    OPTIMAL = "optimal"  # The gap is closed.
+    RELAXED = "relaxed"  # The relaxation is solved to `tol`, and a gap remains.
+    INFEASIBLE = "infeasible"  # No point meets the constraints.
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    SIZE_LIMIT = "size_limit"  # An exact search would not fit; `notes` says why.
+    INTERRUPTED = "interrupted"
+    STALLED = "stalled"  # No further progress was possible at this precision.
+
+
+class Snapshot(NamedTuple):
+    """One line of a run's history."""
+
+    seconds: float
+    phase: str
+    bound: float
+    objective: float | None
+    gap: float
+
+
+def relative_gap(problem: Problem, objective: float | None, bound: float) -> float:
+    """Return |objective − bound| / |objective|, with the divisor at least 1e-6 of the data's scale."""
+    if objective is None or not math.isfinite(bound):
+        return math.inf
+    return abs(objective - bound) / max(abs(objective), 1e-6 * problem.scale, 1e-300)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """A bound, an incumbent, and all that is needed to check them or to carry on from them."""
+
+    problem: Problem
+    status: Status
+    objective: float | None
+    bound: float
+    gap: float
+    x: Any  # The incumbent, in the family's own shape; None without one.
+    support: Array | None
+    certificate: Arrays  # The relaxation's dual point.
+    relaxation_bound: float  # What `certificate` proves; a search may take `bound` further.
+    target_gap: float  # The gap that "optimal" stands for.
+    method: str
+    device: str
+    precision: str
+    engine: str | None = None
+    iterations: int = 0
+    nodes: int = 0
+    cuts: list[Any] = field(default_factory=list)
+    fixings: Array | None = None  # 0 or 1 where every better point agrees, otherwise -1.
+    proof: Arrays | None = None  # The leaves of a tree search, when they were asked for.
+    details: dict[str, Any] = field(default_factory=dict)  # The family's own outputs.
+    history: list[Snapshot] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    state: Arrays = field(default_factory=dict)  # Where the method stood.
+    relaxed: Arrays = field(default_factory=dict)  # The relaxation's primal point.
+    frontier: Arrays = field(default_factory=dict)  # Where an unfinished search stood.
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self.__dict__["details"][name]
+        except KeyError:
+            raise AttributeError(f"this Result has no attribute {name!r}") from None
+
+    def __repr__(self) -> str:
+        objective = "None" if self.objective is None else f"{self.objective:.10g}"
+        return f"Result({self.status}, objective={objective}, bound={self.bound:.10g}, gap={self.gap:.2g})"

@@ -1,0 +1,19 @@
+"""Portfolios, regression and classification."""
+
+from fo_relax.methods.admm import Admm
+from fo_relax.methods.proximal import ProximalGradient
+from fo_relax.rounding.sparse import candidates
+from fo_relax.routes import Route, deferred
+from fo_relax.search.handover import outer_engines
+from fo_relax.search.sparse_master import prepare
+
+ROUTE = Route(
+    methods={
+        "admm": Admm,
+        "proximal": ProximalGradient,
+        "subgradient": deferred("fo_relax.methods.subgradient", "Subgradient"),
+    },
+    auto_method=lambda run: "admm",
+    rounding=candidates,
+    engines=outer_engines(prepare),
+)

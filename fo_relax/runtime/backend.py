@@ -1,0 +1,79 @@
+"""The device and precision of a run, and the one door through which jitted code is called."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from fo_relax.errors import UnavailableError
+from fo_relax.problems import checks
+
+Tree = TypeVar("Tree")
+
+_EXECUTABLES: dict[Any, Callable[..., Any]] = {}
+
+
+class Backend:
+    """`precision="auto"` starts in float32 on a GPU and in float64 on a CPU."""
+
+    def __init__(self, device: str = "auto", precision: str = "auto") -> None:
+        checks.choice("device", device, ("auto", "cpu", "gpu"))
+        checks.choice("precision", precision, ("auto", "float32", "float64"))
+        try:
+            self.device = jax.local_devices(backend=None if device == "auto" else device)[0]
+        except RuntimeError:
+            raise UnavailableError(
+                f"device={device!r} was asked for, but JAX finds none; `fo-relax doctor` shows what it finds"
+            ) from None
+        on_cpu = self.device.platform == "cpu"
+        self.name = "cpu" if on_cpu else f"{self.device.platform} ({self.device.device_kind})"
+        self.precision = precision if precision != "auto" else "float64" if on_cpu else "float32"
+        self.compile_seconds = 0.0
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Set what JAX needs for this thread and this run only."""
+        # On NVIDIA hardware anything less than "highest" multiplies float32 with 10-bit mantissas.
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"), jax.default_device(self.device):
+            yield
+
+    def put(self, tree: Tree) -> Tree:
+        """Copy a pytree to the device, its floats in the working precision."""
+
+        def cast(leaf: Any) -> Any:
+            if isinstance(leaf, jax.Array):
+                return leaf
+            leaf = np.asarray(leaf)
+            return leaf.astype(self.precision, copy=False) if leaf.dtype.kind == "f" else leaf
+
+        return jax.device_put(jax.tree.map(cast, tree), self.device)
+
+    def get(self, tree: Tree) -> Tree:
+        """Copy a pytree to the host, its floats in float64."""
+
+        def fetch(leaf: Any) -> Any:
+            leaf = np.asarray(leaf)
+            return leaf.astype(np.float64) if leaf.dtype.kind == "f" else leaf.copy()
+
+        return jax.tree.map(fetch, tree)
+
+    def call(self, function: Callable[..., Tree], *arguments: Any, **static: Any) -> Tree:
+        """Run a module-level function, jitted, on pytrees from `put`. Keywords are compile-time constants."""
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = tuple((leaf.shape, leaf.dtype, leaf.sharding) for leaf in leaves)
+        key = (function, tuple(static.items()), structure, signature)
+        if key not in _EXECUTABLES:
+            started = time.perf_counter()
+            _EXECUTABLES[key] = jax.jit(partial(function, **static)).lower(*arguments).compile()
+            self.compile_seconds += time.perf_counter() - started
+        with jax.transfer_guard("disallow"):
+            return _EXECUTABLES[key](*arguments)
+
+
+def bucket(size: int, least: int = 32) -> int:
+    """Round a size up to a power of two, so that few shapes are ever compiled."""
+    return max(least, 1 << (int(size) - 1).bit_length())

@@ -1,0 +1,224 @@
+"""A run in progress: its settings, its clock, and the best bound and incumbent so far.
+
+Methods, rounding and searches all report here, so this is the one place where a point becomes an
+incumbent and where a status is decided.
+"""
+
+import math
+import signal
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from fo_relax.arrays import Arrays
+from fo_relax.problems import checks
+from fo_relax.problems.base import Problem
+from fo_relax.result import Result, Snapshot, Status, relative_gap
+from fo_relax.runtime.backend import Backend
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of `relax` and `solve`, checked."""
+
+    tol: float = 1e-4
+    gap: float = 1e-4
+    time_limit: float | None = None
+    max_iterations: int | None = None
+    rounding: str = "quick"
+    seed: int = 0
+    proof: bool = False
+    progress: Callable[[Snapshot], None] | None = None
+
+    def __post_init__(self) -> None:
+        checks.positive("tol", self.tol)
+        checks.number("gap", self.gap, least=0)
+        checks.choice("rounding", self.rounding, ("none", "quick", "thorough"))
+        checks.count("seed", self.seed, least=0)
+        if self.time_limit is not None and self.time_limit != math.inf:
+            checks.number("time_limit", self.time_limit, least=0)
+        if self.max_iterations is not None:
+            checks.count("max_iterations", self.max_iterations, least=0)
+
+
+class Run:
+    """Bounds and objectives are in the user's units and sense."""
+
+    def __init__(self, problem: Problem, settings: Settings, backend: Backend) -> None:
+        self.problem, self.settings, self.backend = problem, settings, backend
+        self.started = time.perf_counter()
+        self.interrupted = False
+        self.bound = self.relaxation_bound = -problem.sign * math.inf
+        self.certificate: Arrays = {}
+        self.objective: float | None = None
+        self.x: Any = None
+        self.method = ""
+        self.engine: str | None = None
+        self.iterations = self.nodes = 0
+        self.state: Arrays = {}
+        self.relaxed: Arrays = {}
+        self.frontier: Arrays = {}
+        self.proof: Arrays | None = None
+        self.notes = list(problem.notes)
+        self.history: list[Snapshot] = []
+        self._phase = "relax"
+        self._timings: dict[str, float] = defaultdict(float)
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def remaining(self) -> float:
+        """Seconds left; infinite without a time limit."""
+        limit = self.settings.time_limit
+        return math.inf if limit is None else max(limit - self.elapsed, 0.0)
+
+    @property
+    def gap(self) -> float:
+        return relative_gap(self.problem, self.objective, self.bound)
+
+    @property
+    def closed(self) -> bool:
+        """Whether the incumbent is proved optimal, or the problem infeasible."""
+        return self.gap <= max(self.settings.gap, 1e-12) or self.problem.sign * self.bound == math.inf
+
+    @property
+    def cutoff(self) -> float:
+        """The value of sign · bound at which the gap closes; infinite without an incumbent."""
+        if self.objective is None:
+            return math.inf
+        size = max(abs(self.objective), 1e-6 * self.problem.scale)
+        return self.problem.sign * self.objective - 0.999 * max(self.settings.gap, 1e-12) * size
+
+    @property
+    def stop(self) -> Status | None:
+        """Why work must stop now, if it must."""
+        if self.interrupted:
+            return Status.INTERRUPTED
+        return Status.TIME_LIMIT if self.remaining <= 0 else None
+
+    def offer(self, x: Any) -> bool:
+        """Make a point the incumbent if it is better and meets the original constraints."""
+        value, sign = self.problem.objective(x), self.problem.sign
+        better = math.isfinite(value) and (self.objective is None or sign * value < sign * self.objective)
+        if not better or self.problem.violations(x):
+            return False
+        self.objective, self.x = value, x
+        self._record()
+        return True
+
+    def certify(self, certificate: Arrays, bound: float | None = None) -> float:
+        """Keep a dual point if it is the best so far, and return its bound.
+
+        A caller that has just evaluated the bound in float64 may pass it. `recertify` repeats that.
+        """
+        if bound is None:
+            bound = self.problem.bound(certificate)
+        sign = self.problem.sign
+        if not math.isnan(bound) and (not self.certificate or sign * bound > sign * self.relaxation_bound):
+            self.certificate, self.relaxation_bound = certificate, bound
+            self.tighten(bound)
+        return bound
+
+    def recertify(self) -> None:
+        """Replace the bound by what the problem itself makes of the best dual point."""
+        if self.certificate:
+            self.bound = self.relaxation_bound = self.problem.bound(self.certificate)
+
+    def tighten(self, bound: float) -> None:
+        """Take a bound that a search has proved."""
+        if self.problem.sign * bound > self.problem.sign * self.bound:
+            self.bound = bound
+            self._record()
+
+    def pulse(self) -> None:
+        """Mark a moment, between chunks or nodes, at which `result` would be a sound checkpoint."""
+
+    def _record(self) -> None:
+        snapshot = Snapshot(self.elapsed, self._phase, self.bound, self.objective, self.gap)
+        if len(self.history) >= 4096:
+            del self.history[1::2]
+        self.history.append(snapshot)
+        if self.settings.progress is not None:
+            self.settings.progress(snapshot)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Time a phase, leaving compilation out."""
+        self._phase = name
+        before = self.elapsed - self.backend.compile_seconds
+        try:
+            yield
+        finally:
+            self._timings[name] += self.elapsed - self.backend.compile_seconds - before
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn the first Ctrl-C into a request to stop; a second one raises as usual."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def request_stop(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        previous = signal.signal(signal.SIGINT, request_stop)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)
+
+    def result(self, reason: Status) -> Result:
+        """Build the result. `reason` is its status unless the gap is closed."""
+        problem, found = self.problem, self.objective is not None
+        bound, fixings = self.bound, None
+        if self.objective is not None:
+            if problem.sign * bound > problem.sign * self.objective:
+                # Rounding and the feasibility tolerance explain a hair's breadth, and no more.
+                excess = abs(bound - self.objective)
+                if excess > 1e-6 * abs(self.objective) + 1e-7 * problem.scale:
+                    raise AssertionError(f"the bound {bound!r} passes the feasible value {self.objective!r}")
+                bound = self.objective
+            fixings = problem.fixings(self.certificate, self.objective) if self.certificate else None
+        gap = relative_gap(problem, self.objective, bound)
+        if gap <= max(self.settings.gap, 1e-12):
+            reason = Status.OPTIMAL
+        elif problem.sign * bound == math.inf:
+            reason = Status.INFEASIBLE
+        elif reason in (Status.OPTIMAL, Status.INFEASIBLE):
+            reason = Status.STALLED
+        return Result(
+            problem=problem,
+            status=reason,
+            objective=self.objective,
+            bound=float(bound),
+            gap=gap,
+            x=self.x,
+            support=problem.support(self.x) if found else None,
+            certificate=self.certificate,
+            relaxation_bound=float(self.relaxation_bound),
+            target_gap=self.settings.gap,
+            method=self.method,
+            device=self.backend.name,
+            precision=self.backend.precision,
+            engine=self.engine,
+            iterations=self.iterations,
+            nodes=self.nodes,
+            cuts=problem.cuts(self.certificate) if self.certificate else [],
+            fixings=fixings,
+            proof=self.proof,
+            details=problem.details(self.x) if found else {},
+            history=list(self.history),
+            timings={"compile": self.backend.compile_seconds, **self._timings, "total": self.elapsed},
+            notes=list(self.notes),
+            state=self.state,
+            relaxed=self.relaxed,
+            frontier=self.frontier,
+        )

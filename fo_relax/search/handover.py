@@ -1,0 +1,54 @@
+"""From a run to outer approximation in the `exact` package, and back."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from exact.model import Cut, EngineUnavailableError, Master, Oracle
+from exact.search import outer_approximation
+from fo_relax.arrays import Array
+from fo_relax.errors import UnavailableError
+from fo_relax.result import Status
+from fo_relax.routes import Engine
+from fo_relax.runtime.run import Run
+
+
+class Handover(NamedTuple):
+    """A master problem for sign · objective. Its oracle offers the points that it finds to the run."""
+
+    master: Master
+    oracle: Oracle
+    cuts: Sequence[Cut] = ()
+    start: Array | None = None  # The incumbent's indicators.
+    centre: Array | None = None  # The relaxation's indicators.
+    root: str | None = "in-out"
+
+
+def outer_engines(prepare: Callable[[Run], Handover]) -> dict[str, Engine]:
+    """Return the Gurobi and SCIP engines for a form, given its way of building the master."""
+    return {
+        "gurobi": lambda run: search(run, prepare(run), "gurobi"),
+        "scip": lambda run: search(run, prepare(run), "scip"),
+    }
+
+
+def search(run: Run, handover: Handover, engine: str) -> Status:
+    """Run outer approximation, and report its bound to the run."""
+    sign = run.problem.sign
+
+    def take(bound: float, nodes: int) -> bool:
+        # The master may leave out points that are no better than the incumbent.
+        run.tighten(sign * (bound if run.objective is None else min(bound, sign * run.objective)))
+        run.nodes = nodes
+        run.pulse()
+        return run.closed or run.stop is not None
+
+    try:
+        outcome = outer_approximation(
+            **handover._asdict(), engine=engine, gap=run.settings.gap, time_limit=run.remaining, monitor=take
+        )
+    except EngineUnavailableError as error:
+        raise UnavailableError(str(error)) from None
+    take(outcome.bound, outcome.nodes)
+    if outcome.finished:
+        return Status.STALLED  # Unless the gap is closed, which the run decides for itself.
+    return run.stop or (Status.TIME_LIMIT if run.remaining < 1 else Status.INTERRUPTED)
