@@ -7,11 +7,20 @@ package, reading a problem and verifying a result need no JAX.
 from importlib import import_module
 from typing import Any
 
+from fo_relax import registry
+
 __version__ = "0.1.0"
 
 _HOMES = {
     "relax": "solving",
     "solve": "solving",
+    "relax_path": "paths",
+    "solve_path": "paths",
+    "save": "io.run_file",
+    "load": "io.run_file",
+    "export_mps": "io.exports",
+    "add_to_gurobi": "io.exports",
+    "plot": "io.plots",
     "verify": "verification",
     "read": "io.reading",
     "Result": "result",
@@ -19,9 +28,8 @@ _HOMES = {
     "InputError": "errors",
     "UnavailableError": "errors",
     "DataWarning": "errors",
-    "FactorModel": "problems.covariance",
-    "SparsePortfolio": "problems.portfolio",
-    "SparseRegression": "problems.regression",
+    **{name: f"problems.{module}" for name, module in registry.VALUES.items()},
+    **{name: f"problems.{module}" for module, name in registry.FAMILIES.values()},
 }
 __all__ = sorted(_HOMES)
 

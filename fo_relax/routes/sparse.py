@@ -12,6 +12,8 @@ ROUTE = Route(
         "admm": Admm,
         "proximal": ProximalGradient,
         "subgradient": deferred("fo_relax.methods.subgradient", "Subgradient"),
+        "ipm": deferred("fo_relax.methods.ipm.sparse", "SparseIpm"),
+        "sharded": deferred("fo_relax.methods.sharded", "Sharded"),
     },
     auto_method=lambda run: "admm",
     rounding=candidates,
