@@ -28,12 +28,13 @@ def licensed_model() -> Iterator[gp.Model]:
         raise
 
 
-def check(search: Search) -> None:
+def check(variables: int, rows: int) -> None:
     """Fail before any work is done if the licence does not cover a model of this size."""
     with licensed_model() as model:
-        variables = model.addMVar(len(search.cost)).tolist()
-        for _ in range(min(search.master.rows.shape[0], 2001)):
-            model.addLConstr(variables[0], GRB.GREATER_EQUAL, 0.0)
+        # The bundled licence stops at 2,000 of each; a full one has no limit.
+        first = model.addVars(min(variables, 2001))[0]
+        for _ in range(min(rows, 2001)):
+            model.addLConstr(first, GRB.GREATER_EQUAL, 0.0)
         model.optimize()
 
 
@@ -43,7 +44,7 @@ def run(search: Search, time_limit: float) -> tuple[float, int, bool]:
         master, size = search.master, search.master.indicators
         kinds = np.where(np.arange(len(search.cost)) < size, GRB.BINARY, GRB.CONTINUOUS)
         vector = model.addMVar(len(search.cost), search.lower, search.upper, search.cost, kinds)
-        variables, rows = vector.tolist(), master.rows.tocsr()
+        variables, rows = vector.tolist(), search.matrix
         equal = master.row_lower == master.row_upper
         for sense, side, chosen in (
             ("=", master.row_lower, equal),
@@ -60,8 +61,10 @@ def run(search: Search, time_limit: float) -> tuple[float, int, bool]:
             model.addLConstr(left(row), GRB.GREATER_EQUAL, row.lower)
         if search.start is not None:
             costs = search.block_costs(search.start, search.evaluate(search.start).cuts)
+            if rows.shape[1] > len(master.cost):
+                costs[:] = GRB.UNDEFINED  # The rows may ask for more; Gurobi then completes the start.
             vector.Start = np.r_[search.start, np.full(len(master.cost) - size, GRB.UNDEFINED), costs]
-        model.Params.LazyConstraints = 1
+        model.Params.LazyConstraints = int(len(master.floors) > 0)
         model.Params.MIPGap = 0.5 * search.gap
         model.Params.MIPGapAbs = 0.0
         model.Params.IntFeasTol = 1e-7
@@ -73,7 +76,9 @@ def run(search: Search, time_limit: float) -> tuple[float, int, bool]:
             nonlocal closed
             # Gurobi swallows an exception here, and could then still report an optimum.
             try:
-                if where == GRB.Callback.MIPSOL:
+                if where == GRB.Callback.MIPSOL and not len(master.floors):
+                    search.evaluate(np.round(model.cbGetSolution(variables[:size])) + 0.0)
+                elif where == GRB.Callback.MIPSOL:
                     for row in search.separate(np.array(model.cbGetSolution(variables))):
                         model.cbLazy(left(row), GRB.GREATER_EQUAL, row.lower)
                 elif where == GRB.Callback.MIP:

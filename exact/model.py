@@ -35,6 +35,8 @@ class Master:
     """min cost · v + Σ θ over v = (z, x), with z binary, row_lower ≤ rows v ≤ row_upper, θ ≥ floors and cuts.
 
     The continuous x is optional: a copy of the subproblem's variables keeps infeasible z out.
+    `rows` may have a further column for each θ. With no θ at all the master is the whole problem,
+    and the oracle only records the points that the solver finds.
     """
 
     indicators: int
@@ -46,6 +48,7 @@ class Master:
     row_upper: Array
     floors: Array  # A finite lower bound on the cost θ of each block.
     scale: float  # The size of the objective.
+    separate: bool = False  # Whether the rows have structure for SCIP's own cutting planes to use.
 
 
 class Evaluation(NamedTuple):

@@ -19,7 +19,7 @@ def linear_master(search: Search) -> highspy.Highs:
     size = len(search.cost)
     model.addVars(size, search.lower, search.upper)
     model.changeColsCost(size, np.arange(size), search.cost)
-    rows = master.rows.tocsr()
+    rows = search.matrix
     model.addRows(
         rows.shape[0], master.row_lower, master.row_upper, rows.nnz, rows.indptr, rows.indices, rows.data
     )

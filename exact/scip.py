@@ -10,7 +10,7 @@ from pyscipopt import SCIP_EVENTTYPE, SCIP_PARAMSETTING, SCIP_RESULT, Conshdlr, 
 from exact.search import Row, Search
 
 
-def check(search: Search) -> None:
+def check(variables: int, rows: int) -> None:
     """SCIP needs no licence and has no size limit."""
 
 
@@ -29,7 +29,7 @@ class _Tree:
                 zip(search.lower, search.upper, search.cost, strict=True)
             )
         ]
-        rows = master.rows.tocsr()
+        rows = search.matrix
         for index, (lower, upper) in enumerate(zip(master.row_lower, master.row_upper, strict=True)):
             span = slice(rows.indptr[index], rows.indptr[index + 1])
             left = self.expression(rows.indices[span], rows.data[span])
@@ -67,6 +67,12 @@ class _Tree:
         self.report()
         return SCIP_RESULT.CONSADDED if rows else SCIP_RESULT.FEASIBLE
 
+    def record(self) -> None:
+        best, indicators = self.model.getBestSol(), self.variables[: self.search.master.indicators]
+        self.search.evaluate(
+            np.round([self.model.getSolVal(best, variable) for variable in indicators]) + 0.0
+        )
+
     def report(self) -> None:
         if self.search.report(self.bound(), self.model.getNTotalNodes()):
             self.model.interruptSolve()
@@ -102,27 +108,43 @@ class _Progress(Eventhdlr):
 
     def eventinit(self) -> None:
         self.model.catchEvent(SCIP_EVENTTYPE.NODESOLVED | SCIP_EVENTTYPE.LPSOLVED, self)
+        self.model.catchEvent(SCIP_EVENTTYPE.BESTSOLFOUND, self)
 
     def eventexec(self, event: Any) -> None:
-        self.tree.guarded(self.tree.report, None)
+        found = event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND
+        self.tree.guarded(self.tree.record if found else self.tree.report, None)
 
 
 def run(search: Search, time_limit: float) -> tuple[float, int, bool]:
     """Search, and return the scaled bound, the number of nodes, and whether it was cut short."""
-    tree, cuts, progress = _Tree(search), _LazyCuts(), _Progress()
-    model, cuts.tree, progress.tree = tree.model, tree, tree
+    tree, progress = _Tree(search), _Progress()
+    model, progress.tree = tree.model, tree
+    model.includeEventhdlr(progress, "progress", "")
+    limits = {"limits/time": min(time_limit, 1e20), "limits/gap": 0.5 * search.gap}
+    model.setParams(limits | {"misc/catchctrlc": False})
+    if len(search.master.floors):
+        _allow_lazy_cuts(tree)
+    if search.start is not None:
+        _give_start(tree, search.start)
+    model.optimize()
+    if tree.failures:
+        raise tree.failures[0]
+    status = model.getStatus()
+    return math.inf if status == "infeasible" else tree.bound(), model.getNTotalNodes(), status == "timelimit"
+
+
+def _allow_lazy_cuts(tree: _Tree) -> None:
+    model, cuts = tree.model, _LazyCuts()
+    cuts.tree = tree
     # Negative priorities: the handler sees only integer points that meet the linear rows.
     model.includeConshdlr(cuts, "lazy", "", enfopriority=-4_000_000, chckpriority=-4_000_000)
     model.addPyCons(model.createCons(cuts, "lazy"))
-    model.includeEventhdlr(progress, "progress", "")
-    model.setSeparating(SCIP_PARAMSETTING.OFF)
+    if not tree.search.master.separate:
+        model.setSeparating(SCIP_PARAMSETTING.OFF)
     model.setHeuristics(SCIP_PARAMSETTING.FAST)
+    # Each of these would reason from the rows alone, as if there were no cuts to come.
     model.setParams(
         {
-            "limits/time": min(time_limit, 1e20),
-            "limits/gap": 0.5 * search.gap,
-            "misc/catchctrlc": False,
-            # Each of these would reason from the rows alone, as if there were no cuts to come.
             "misc/usesymmetry": 0,
             "misc/allowstrongdualreds": False,
             "misc/allowweakdualreds": False,
@@ -131,13 +153,6 @@ def run(search: Search, time_limit: float) -> tuple[float, int, bool]:
             "presolving/maxrestarts": 0,
         }
     )
-    if search.start is not None:
-        _give_start(tree, search.start)
-    model.optimize()
-    if tree.failures:
-        raise tree.failures[0]
-    status = model.getStatus()
-    return math.inf if status == "infeasible" else tree.bound(), model.getNTotalNodes(), status == "timelimit"
 
 
 def _give_start(tree: _Tree, z: Any) -> None:

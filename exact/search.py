@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterable
 from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class Search:
         self.cost = np.r_[master.cost / self.unit, np.ones(blocks)]
         self.lower = np.r_[master.lower, master.floors / self.unit]
         self.upper = np.r_[master.upper, np.full(blocks, np.inf)]
+        self.matrix = master.rows.tocsr().astype(np.float64)
+        self.matrix.data[self.matrix.indices >= len(master.cost)] *= self.unit
         self.rows: list[Row] = []
         self.start: Array | None = None
         self.value = math.inf
@@ -133,6 +135,24 @@ class Search:
         return self.stopped or self.value - bound <= 0.99 * self.gap * abs(self.value) < math.inf
 
 
+def _solver(engine: str, variables: int, rows: int) -> Any:
+    try:
+        solver = import_module(f"exact.{engine}")
+    except ImportError as error:
+        raise EngineUnavailableError(f"{engine} is not installed (no module {error.name})") from None
+    solver.check(variables, rows)
+    return solver
+
+
+def available(engine: str, variables: int = 1, rows: int = 1) -> bool:
+    """Return whether an engine is installed, and licensed for a master of this size."""
+    try:
+        _solver(engine, variables, rows)
+    except EngineUnavailableError:
+        return False
+    return True
+
+
 def outer_approximation(
     master: Master,
     oracle: Oracle,
@@ -154,19 +174,15 @@ def outer_approximation(
     from exact.root import root_loop
 
     deadline = time.perf_counter() + time_limit
-    try:
-        solver = import_module(f"exact.{engine}")
-    except ImportError as error:
-        raise EngineUnavailableError(f"{engine} is not installed (no module {error.name})") from None
     search = Search(master, oracle, gap, monitor)
-    solver.check(search)
+    solver = _solver(engine, len(search.cost), master.rows.shape[0])
     cuts = list(cuts)
     if start is not None:
         cuts += search.evaluate(start).cuts
         search.start = start if math.isfinite(search.value) else None
     search.rows = search.rows_of(cuts)
     bound = -math.inf
-    if root is not None:
+    if root is not None and len(master.floors):
         stable = None if root == "kelley" else centre if centre is not None else start
         bound = root_loop(search, stable, time.perf_counter() + 0.25 * time_limit)
     if search.report(bound, 0) or time.perf_counter() >= deadline:
