@@ -1,8 +1,11 @@
 """`relax` and `solve`: the steps from a problem to a result."""
 
+import os
 from collections.abc import Callable
+from functools import partial
 
 from fo_relax.errors import InputError, UnavailableError
+from fo_relax.io.checkpoint import keep, resume
 from fo_relax.methods.driver import drive
 from fo_relax.problems import checks
 from fo_relax.problems.base import Problem
@@ -11,6 +14,9 @@ from fo_relax.result import Result, Snapshot, Status
 from fo_relax.routes import Route, route_for
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
+from fo_relax.runtime.signals import catching
+
+_CUT_SHORT = (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT)
 
 
 def relax(
@@ -27,6 +33,8 @@ def relax(
     precision: str = "auto",
     seed: int = 0,
     progress: Callable[[Snapshot], None] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
 ) -> Result:
     """Bound a problem by its convex relaxation, and round that to an incumbent.
 
@@ -42,6 +50,8 @@ def relax(
         precision: "auto", "float32" or "float64", for the iterations. Bounds are always float64.
         seed: for randomised starts and rounding.
         progress: called whenever the bound or the incumbent improves.
+        checkpoint: a run file, saved every `checkpoint_every` seconds, at the end, and before the
+            process ends on SIGTERM or SIGUSR2. If it exists already, the run resumes from it.
     """
     settings = Settings(
         tol=tol,
@@ -51,10 +61,10 @@ def relax(
         rounding=rounding,
         seed=seed,
         progress=progress,
+        checkpoint=None if checkpoint is None else partial(keep, checkpoint),
+        checkpoint_every=checkpoint_every,
     )
-    run = _begin(problem, settings, Backend(device, precision), warm_start)
-    with run.backend.active(), run.catching_interrupts():
-        return run.result(_relax_and_round(run, method, share=0.9))
+    return _carry_out(partial(_relax, method), problem, settings, device, precision, warm_start, checkpoint)
 
 
 def solve(
@@ -71,12 +81,15 @@ def solve(
     precision: str = "auto",
     seed: int = 0,
     progress: Callable[[Snapshot], None] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
 ) -> Result:
     """Relax, round, and then search until the gap is closed.
 
     Args:
         engine: "auto", "tree", "gurobi" or "scip".
-        warm_start: a result for the same problem. Its relaxation is not repeated.
+        warm_start: a result for the same problem. Its relaxation is not repeated; one that was cut
+            short is finished first.
         tol: the accuracy of the root relaxation; by default half of `gap`, within 1e-7 and 1e-4.
         proof: keep the leaves of the tree engine, so that `verify` can check the whole search.
 
@@ -91,47 +104,74 @@ def solve(
         seed=seed,
         proof=proof,
         progress=progress,
+        checkpoint=None if checkpoint is None else partial(keep, checkpoint),
+        checkpoint_every=checkpoint_every,
     )
-    run = _begin(problem, settings, Backend(device, precision), warm_start)
-    with run.backend.active(), run.catching_interrupts():
-        route = route_for(problem)
-        engines = _engines(run, route, engine)
-        if not run.certificate:
-            _relax_and_round(run, method, share=0.5 if engines else 0.9)
-        elif not run.closed and not run.frontier:
-            _round(run, route)
-        return run.result(_search(run, route, engines))
+    steps = partial(_solve, method, engine)
+    return _carry_out(steps, problem, settings, device, precision, warm_start, checkpoint)
 
 
-def _begin(problem: Problem, settings: Settings, backend: Backend, warm_start: Result | None) -> Run:
+def _carry_out(
+    steps: Callable[[Run, Result | None], Status],
+    problem: Problem,
+    settings: Settings,
+    device: str,
+    precision: str,
+    earlier: Result | None,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Result:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be one of fo_relax's problems, not {type(problem).__name__}")
-    run = Run(problem, settings, backend)
-    if warm_start is None:
-        return run
-    if not isinstance(warm_start, Result):
-        raise InputError(f"warm_start must be a Result, not {type(warm_start).__name__}")
-    if not same_problem(problem, warm_start.problem):
+    if earlier is not None and not isinstance(earlier, Result):
+        raise InputError(f"warm_start must be a Result, not {type(earlier).__name__}")
+    if earlier is not None and not same_problem(problem, earlier.problem):
         raise InputError("warm_start comes from a different problem; leave it out, or relax this one first")
-    run.method, run.state, run.relaxed = warm_start.method, warm_start.state, warm_start.relaxed
-    run.frontier = warm_start.frontier
-    if warm_start.certificate:
-        run.certify(warm_start.certificate)
-    if warm_start.x is not None:
-        run.offer(warm_start.x)
-    return run
+    run = Run(problem, settings, Backend(device, precision))
+    if checkpoint is not None and (saved := resume(checkpoint, problem)) is not None:
+        closed = saved.gap <= settings.gap or saved.status == Status.INFEASIBLE
+        if closed and (saved.proof is not None or saved.engine is None or not settings.proof):
+            return saved
+        earlier = saved
+    with run.backend.active(), catching(ending=checkpoint is not None):
+        if earlier is not None:
+            _adopt(run, earlier)
+        result = run.result(steps(run, earlier))
+        if settings.checkpoint is not None:
+            settings.checkpoint(result)
+        return result
 
 
-def _relax_and_round(run: Run, method: str, share: float) -> Status:
+def _adopt(run: Run, earlier: Result) -> None:
+    run.method, run.state, run.relaxed = earlier.method, earlier.state, earlier.relaxed
+    run.frontier = earlier.frontier
+    if earlier.certificate:
+        run.certify(earlier.certificate)
+    if earlier.x is not None:
+        run.offer(earlier.x)
+
+
+def _relax(method: str, run: Run, earlier: Result | None, share: float = 0.9) -> Status:
     with run.phase("relax"):
         route = route_for(run.problem)
         if checks.choice("method", method, ["auto", *route.methods]) == "auto":
-            method = route.auto_method(run)
+            stopped = earlier is not None and earlier.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
+            method = run.method if stopped and run.method in route.methods else route.auto_method(run)
         if run.method != method:
             run.method, run.state = method, {}
         status = drive(route.methods[method], run, share)
     _round(run, route)
-    return Status.INTERRUPTED if run.interrupted else status
+    return Status.INTERRUPTED if run.stop == Status.INTERRUPTED else status
+
+
+def _solve(method: str, engine: str, run: Run, earlier: Result | None) -> Status:
+    route = route_for(run.problem)
+    engines = _engines(run, route, engine)
+    unfinished = earlier is not None and earlier.status in _CUT_SHORT and earlier.engine is None
+    if not run.certificate or (unfinished and not run.closed and not run.frontier):
+        _relax(method, run, earlier, share=0.5 if engines else 0.9)
+    elif not run.frontier:
+        _round(run, route)
+    return _search(run, route, engines)
 
 
 def _round(run: Run, route: Route) -> None:

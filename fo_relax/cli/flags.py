@@ -20,6 +20,8 @@ SHARED = {
     "device": Flag("auto, cpu or gpu", str, "auto"),
     "precision": Flag("auto, float32 or float64; bounds are always float64", str, "auto"),
     "seed": Flag("for randomised starts and rounding", int, 0),
+    "checkpoint": Flag("a run file that is saved now and then, and resumed from if it exists", str, None),
+    "checkpoint_every": Flag("seconds between checkpoints", float, 60.0),
 }
 SOLVER = {
     "relax": SHARED

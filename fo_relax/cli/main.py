@@ -14,6 +14,7 @@ from fo_relax.errors import InputError, UnavailableError
 COMMANDS = {
     "relax": ("solving", "a certified bound and a rounded solution"),
     "solve": ("solving", "the same, and then a search until the gap is closed"),
+    "verify": ("verify", "recompute a run file's bound, and check its solution"),
     "demo": ("demo", "solve a real data set that scikit-learn ships"),
 }
 
@@ -24,7 +25,7 @@ EXIT_CODES = """exit codes:
   3    the problem is infeasible
   4    stopped at a limit, or stalled; the bound and solution so far are printed
   5    a device, package or licence is not available
-  130  interrupted; the bound and solution so far are printed"""
+  130  stopped by Ctrl-C, SIGTERM or SIGUSR2; the bound and solution so far are printed"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:

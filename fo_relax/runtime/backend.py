@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -68,10 +68,18 @@ class Backend:
         key = (function, tuple(static.items()), structure, signature)
         if key not in _EXECUTABLES:
             started = time.perf_counter()
-            _EXECUTABLES[key] = jax.jit(partial(function, **static)).lower(*arguments).compile()
+            _EXECUTABLES[key] = _compile(jax.jit(partial(function, **static)).lower(*arguments), self.device)
             self.compile_seconds += time.perf_counter() - started
         with jax.transfer_guard("disallow"):
             return _EXECUTABLES[key](*arguments)
+
+
+def _compile(lowered: Any, device: Any) -> Callable[..., Any]:
+    # On a CPU the older emitters compile in half the time, and their small kernels run faster.
+    if device.platform == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):  # A newer XLA may not know the option.
+            return lowered.compile(compiler_options={"xla_cpu_use_fusion_emitters": False})
+    return lowered.compile()
 
 
 def bucket(size: int, least: int = 32) -> int:

@@ -5,8 +5,6 @@ incumbent and where a status is decided.
 """
 
 import math
-import signal
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -19,6 +17,7 @@ from fo_relax.problems import checks
 from fo_relax.problems.base import Problem
 from fo_relax.result import Result, Snapshot, Status, relative_gap
 from fo_relax.runtime.backend import Backend
+from fo_relax.runtime.signals import stop_requested
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,12 +32,15 @@ class Settings:
     seed: int = 0
     proof: bool = False
     progress: Callable[[Snapshot], None] | None = None
+    checkpoint: Callable[[Result], None] | None = None
+    checkpoint_every: float = 60.0
 
     def __post_init__(self) -> None:
         checks.positive("tol", self.tol)
         checks.number("gap", self.gap, least=0)
         checks.choice("rounding", self.rounding, ("none", "quick", "thorough"))
         checks.count("seed", self.seed, least=0)
+        checks.number("checkpoint_every", self.checkpoint_every, least=0)
         if self.time_limit is not None and self.time_limit != math.inf:
             checks.number("time_limit", self.time_limit, least=0)
         if self.max_iterations is not None:
@@ -52,6 +54,7 @@ class Run:
         self.problem, self.settings, self.backend = problem, settings, backend
         self.started = time.perf_counter()
         self.interrupted = False
+        self._checkpoint_due = settings.checkpoint_every
         self.bound = self.relaxation_bound = -problem.sign * math.inf
         self.certificate: Arrays = {}
         self.objective: float | None = None
@@ -98,7 +101,7 @@ class Run:
     @property
     def stop(self) -> Status | None:
         """Why work must stop now, if it must."""
-        if self.interrupted:
+        if self.interrupted or stop_requested():
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining <= 0 else None
 
@@ -136,8 +139,20 @@ class Run:
             self.bound = bound
             self._record()
 
-    def pulse(self) -> None:
-        """Mark a moment, between chunks or nodes, at which `result` would be a sound checkpoint."""
+    def pulse(self, refresh: Callable[[], None] | None = None) -> None:
+        """Mark a moment, between chunks or nodes, at which `result` would be a sound checkpoint.
+
+        `refresh` is called only if one is due, just before it is saved: the place to update `frontier`.
+        """
+        if self.settings.checkpoint is None or (started := self.elapsed) < self._checkpoint_due:
+            return
+        if refresh is not None:
+            refresh()
+        if self.engine is None:
+            self.recertify()
+        self.settings.checkpoint(self.result(Status.INTERRUPTED))
+        # However large the problem or slow the disk, saving takes at most half of the time.
+        self._checkpoint_due = self.elapsed + max(self.settings.checkpoint_every, self.elapsed - started)
 
     def _record(self) -> None:
         snapshot = Snapshot(self.elapsed, self._phase, self.bound, self.objective, self.gap)
@@ -156,24 +171,6 @@ class Run:
             yield
         finally:
             self._timings[name] += self.elapsed - self.backend.compile_seconds - before
-
-    @contextmanager
-    def catching_interrupts(self) -> Iterator[None]:
-        """Turn the first Ctrl-C into a request to stop; a second one raises as usual."""
-        if threading.current_thread() is not threading.main_thread():
-            yield
-            return
-
-        def request_stop(*_: object) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupted = True
-
-        previous = signal.signal(signal.SIGINT, request_stop)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.SIG_DFL if previous is None else previous)
 
     def result(self, reason: Status) -> Result:
         """Build the result. `reason` is its status unless the gap is closed."""

@@ -1,0 +1,29 @@
+"""A run file that is kept up to date while a run goes on, and resumed from afterwards."""
+
+import os
+import warnings
+
+from fo_relax.errors import InputError
+from fo_relax.io.atomic import destination
+from fo_relax.io.run_file import load, save
+from fo_relax.problems.base import Problem
+from fo_relax.problems.identity import same_problem
+from fo_relax.result import Result
+
+
+def resume(path: str | os.PathLike[str], problem: Problem) -> Result | None:
+    """Return the result at `path`, if there is one. It must be for this problem."""
+    if not destination(path).exists():
+        return None
+    earlier = load(path)
+    if not same_problem(problem, earlier.problem):
+        raise InputError(f"the checkpoint {path} is from a different problem; remove it, or name another")
+    return earlier
+
+
+def keep(path: str | os.PathLike[str], result: Result) -> None:
+    """Save a checkpoint. A full disk is no reason to throw the work in memory away too."""
+    try:
+        save(path, result)
+    except (OSError, InputError) as error:
+        warnings.warn(f"no checkpoint was saved: {error}", RuntimeWarning, stacklevel=2)

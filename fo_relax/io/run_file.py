@@ -1,0 +1,117 @@
+"""The run file: a problem and its result, carried from one machine to another."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from fo_relax import __version__
+from fo_relax.arrays import Arrays
+from fo_relax.errors import InputError
+from fo_relax.io.archive import RefusedFileError, read_archive, write_archive
+from fo_relax.io.encoding import decode, encode
+from fo_relax.registry import family_class
+from fo_relax.result import Result, Snapshot, Status, relative_gap
+from fo_relax.verification import verify
+
+# The stored fields of a result, and the types that each may have. The others are recomputed from them.
+_NUMBER, _NONE = (int, float), type(None)
+STORED: dict[str, Any] = {
+    "status": str,
+    "objective": (_NUMBER, _NONE),
+    "bound": _NUMBER,
+    "gap": _NUMBER,
+    "relaxation_bound": _NUMBER,
+    "target_gap": _NUMBER,
+    "x": object,
+    "certificate": dict,
+    "proof": (dict, _NONE),
+    "state": dict,
+    "relaxed": dict,
+    "frontier": dict,
+    "method": str,
+    "engine": (str, _NONE),
+    "device": str,
+    "precision": str,
+    "iterations": int,
+    "nodes": int,
+    "history": np.ndarray,
+    "phases": list,
+    "timings": dict,
+    "notes": list,
+}
+_MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError, RecursionError)
+
+
+def save(path: str | os.PathLike[str], result: Result) -> None:
+    """Write a result and its problem to one file. A crash or a full disk leaves the old file as it was."""
+    if not isinstance(result, Result):
+        raise InputError(f"save takes a path and then a Result, not a {type(result).__name__}")
+    phases = sorted({line.phase for line in result.history})
+    history = [line._replace(phase=phases.index(line.phase)) for line in result.history]  # type: ignore[arg-type]
+    fields = {name: getattr(result, name) for name in STORED if name != "phases"}
+    fields |= {"history": np.array(history, dtype=np.float64).reshape(-1, 5), "phases": phases}
+    arrays: Arrays = {}
+    header = {
+        "version": __version__,
+        "family": result.problem.family,
+        "problem": encode(result.problem.arguments(), "problem", arrays),
+        "result": {name: encode(value, name, arrays) for name, value in fields.items()},
+    }
+    write_archive(path, header, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a run file. The result's `problem` is the problem that it holds.
+
+    The bound, objective, cuts and fixings are recomputed, and a file that claims more is refused.
+    A search that kept no proof cannot be replayed: its bound is kept, and `notes` says so.
+    """
+    claimed = read_claims(path)
+    problem = claimed.problem
+    checked = verify(problem, claimed)
+    if not checked.ok:
+        raise RefusedFileError(f"{path} does not hold what it claims: {checked.failures[0]}")
+    certificate, objective = claimed.certificate, checked.objective
+    root = problem.bound(certificate) if certificate and claimed.proof is not None else checked.bound
+    bound, notes = checked.bound, list(claimed.notes)
+    if checked.notes:
+        bound = claimed.bound
+        notes += [note for note in checked.notes if note not in notes]
+    if objective is not None and problem.sign * bound > problem.sign * objective:
+        bound = objective
+    found = objective is not None
+    return dataclasses.replace(
+        claimed,
+        objective=objective,
+        bound=float(bound),
+        relaxation_bound=float(root),
+        gap=relative_gap(problem, objective, bound),
+        support=problem.support(claimed.x) if found else None,
+        details=problem.details(claimed.x) if found else {},
+        cuts=problem.cuts(certificate) if certificate else [],
+        fixings=problem.fixings(certificate, objective) if certificate and objective is not None else None,
+        notes=notes,
+    )
+
+
+def read_claims(path: str | os.PathLike[str]) -> Result:
+    """Return the result as the file states it, for `verify` to judge."""
+    header, arrays = read_archive(path)
+    try:
+        problem = family_class(header["family"])(**decode(header["problem"], arrays))
+        fields = {name: decode(header["result"][name], arrays) for name in STORED}
+        for name, kinds in STORED.items():
+            if not isinstance(fields[name], kinds):
+                raise TypeError(f"{name} is a {type(fields[name]).__name__}")
+        phases = fields.pop("phases")
+        fields["history"] = [
+            Snapshot(seconds, phases[int(phase)], bound, None if np.isnan(value) else value, gap)
+            for seconds, phase, bound, value, gap in fields["history"].tolist()
+        ]
+        return Result(problem=problem, support=None, **fields | {"status": Status(fields["status"])})
+    except _MALFORMED as error:
+        version = header.get("version")
+        hint = "" if version == __version__ else f"; fo-relax {version} wrote it, and this is {__version__}"
+        raise RefusedFileError(f"{path} does not hold a valid run ({error}){hint}") from None
