@@ -76,6 +76,11 @@ class Result:
         except KeyError:
             raise AttributeError(f"this Result has no attribute {name!r}") from None
 
+    def __str__(self) -> str:
+        from fo_relax.display import summary
+
+        return summary(self)
+
     def __repr__(self) -> str:
         objective = "None" if self.objective is None else f"{self.objective:.10g}"
         return f"Result({self.status}, objective={objective}, bound={self.bound:.10g}, gap={self.gap:.2g})"

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from fo_relax.forms.proof import proved_bound
 from fo_relax.problems.base import Problem
 from fo_relax.result import Result, Status, relative_gap
 
@@ -84,9 +85,8 @@ def _bound(problem: Problem, result: Result, failures: list[str]) -> float:
         if result.certificate:
             bound = problem.bound(result.certificate)
         if result.proof is not None:
-            from fo_relax.forms.proof import proved_bound
-
-            bound = sign * max(sign * bound, sign * proved_bound(problem, result.certificate, result.proof))
-    except (ValueError, KeyError, IndexError) as error:
+            branching = problem.branching(result.certificate)  # type: ignore[attr-defined]
+            bound = sign * max(sign * bound, proved_bound(branching, result.proof))
+    except (ValueError, KeyError, IndexError, AttributeError) as error:
         failures.append(f"the certificate does not hold: {error}")
     return bound

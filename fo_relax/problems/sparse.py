@@ -11,6 +11,7 @@ from fo_relax.arrays import Array, Arrays
 from fo_relax.errors import InputError
 from fo_relax.forms.budget import fixings
 from fo_relax.forms.sparse import Dual, SparseForm
+from fo_relax.forms.sparse_nodes import SparseBranching
 from fo_relax.problems import checks
 from fo_relax.problems.base import Problem
 
@@ -35,11 +36,15 @@ class SparseProblem(Problem):
             return self.form
         return self._build(checks.dual(certificate, "factor", (None, None)))
 
-    def _cut(self, certificate: Arrays) -> tuple[SparseForm, float, Array]:
+    def branching(self, certificate: Arrays) -> SparseBranching:
         form = self.form_of(certificate)
         residual = checks.dual(certificate, "residual", form.target.shape)
         multipliers = checks.dual(certificate, "multipliers", (len(form.rows),))
-        return form, *form.cut(Dual(residual, multipliers))
+        return SparseBranching(form, Dual(residual, multipliers))
+
+    def _cut(self, certificate: Arrays) -> tuple[SparseForm, float, Array]:
+        branching = self.branching(certificate)
+        return branching.form, *branching.root()
 
     def bound(self, certificate: Arrays) -> float:
         form, constant, terms = self._cut(certificate)

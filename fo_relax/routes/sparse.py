@@ -6,6 +6,8 @@ from fo_relax.rounding.sparse import candidates
 from fo_relax.routes import Route, deferred
 from fo_relax.search.handover import outer_engines
 from fo_relax.search.sparse_master import prepare
+from fo_relax.search.sparse_nodes import SparseRelaxer
+from fo_relax.search.tree import tree_engine
 
 ROUTE = Route(
     methods={
@@ -17,5 +19,5 @@ ROUTE = Route(
     },
     auto_method=lambda run: "admm",
     rounding=candidates,
-    engines=outer_engines(prepare),
+    engines={"tree": tree_engine(SparseRelaxer), **outer_engines(prepare)},
 )
