@@ -1,21 +1,157 @@
-"""A result as people read it."""
+"""A result as people read it: in a terminal, in a notebook, and as a pandas object."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from html import escape
+from typing import Any
 
 import numpy as np
 
+from fo_relax.problems.checks import printable
+from fo_relax.problems.table import Table
 from fo_relax.result import Result
+
+_MOST_ENTRIES = 40
+_CORNER = (10, 6)
+
+
+def solution_table(result: Result) -> Table | None:
+    """Return the incumbent as a dense table in which every row and column has a name."""
+    if result.x is None:
+        return None
+    table = result.problem.tabulate(result.x)
+    values = table.values.toarray() if hasattr(table.values, "toarray") else np.asarray(table.values)
+    values = values.reshape(len(values), -1)
+    unnamed = ("x",) if values.shape[1] == 1 else tuple(map(str, range(values.shape[1])))
+    index = table.index or tuple(map(str, range(len(values))))
+    return Table(values, table.columns or unnamed, index, table.index_name)
+
+
+def labelled(result: Result) -> Any:
+    """Return the incumbent as a pandas Series, or as a DataFrame if it has several columns."""
+    import pandas as pd
+
+    if (table := solution_table(result)) is None:
+        return None
+    index, columns = (
+        pd.RangeIndex(len(names)) if names == tuple(map(str, range(len(names)))) else pd.Index(names)
+        for names in (table.index or (), table.columns or ())
+    )
+    frame = pd.DataFrame(table.values, index.rename(table.index_name or None), columns, copy=True)
+    return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
+
+
+def _number(value: float | None, digits: int = 10) -> str:
+    return "none" if value is None else f"{value + 0.0:.{digits}g}"
+
+
+def percentage(gap: float) -> str:
+    """Return a relative gap in percent, without rounding a small one to zero."""
+    return f"{100 * gap:.3g}%" if math.isfinite(gap) else "none"
+
+
+def _figures(result: Result) -> list[tuple[str, str]]:
+    route = " → ".join(filter(None, [result.method, result.engine]))
+    seconds = f"{result.timings.get('total', 0):.2f} s on {result.device}" + (f" ({route})" if route else "")
+    if (compiling := result.timings.get("compile", 0)) >= 0.005:
+        seconds += f", {compiling:.2f} s of it compiling"
+    rows = [
+        ("status", str(result.status)),
+        ("objective", _number(result.objective)),
+        ("bound", _number(result.bound)),
+        ("gap", percentage(result.gap)),
+    ]
+    for name, value in result.details.items():
+        if isinstance(value, numbers.Real):
+            rows.append((name.replace("_", " "), _number(float(value), 6)))
+    return [*rows, ("time", seconds), *(("note", note) for note in result.notes)]
+
+
+def _excerpt(result: Result) -> tuple[list[list[str]], str]:
+    """Return the cells worth showing, header first, and a line on the rest."""
+    try:
+        table = solution_table(result)
+    except (ValueError, MemoryError) as error:
+        return [], f"the solution is not shown: {error}"
+    if table is None:
+        return [], ""
+    values, index, columns = table.values, table.index or (), table.columns or ()
+    rows = np.flatnonzero(values.any(axis=1))
+    remark = f"{len(rows):,} of {len(values):,} are not zero" if len(rows) < len(values) else ""
+    if len(columns) == 1:
+        rows = rows[np.argsort(-np.abs(values[rows, 0]), kind="stable")]
+    most = _MOST_ENTRIES if len(columns) <= _CORNER[1] else _CORNER[0]
+    if len(rows) > most or len(columns) > _CORNER[1]:
+        part = f"the {most} largest are shown" if len(columns) == 1 else "the first are shown"
+        remark = (
+            f"{remark or f'{len(values):,} × {len(columns):,} values'}; {part} (all: --csv, or .solution)"
+        )
+    cells = [[index[at], *(_number(value, 6) for value in values[at, : _CORNER[1]])] for at in rows[:most]]
+    return [[table.index_name, *columns[: _CORNER[1]]], *cells] if cells else [], remark
+
+
+def in_columns(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return lines in which the first column is set to the left and the others to the right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
 
 
 def summary(result: Result) -> str:
     """Return the figures, the notes and the solution's non-zeros as plain text."""
-    route = " → ".join(filter(None, [result.method, result.engine]))
-    lines = [
-        f"status     {result.status}",
-        f"objective  {'none' if result.objective is None else format(result.objective, '.10g')}",
-        f"bound      {result.bound:.10g}",
-        f"gap        {result.gap:.4%}",
-        f"time       {result.timings.get('total', 0):.2f} s on {result.device} ({route})",
-        *(f"note       {note}" for note in result.notes),
-    ]
-    if result.support is not None and np.ndim(result.x) == 1:
-        lines += [f"  {index:>8}  {result.x[index]:.8g}" for index in np.flatnonzero(result.x)]
-    return "\n".join(lines)
+    figures, (cells, remark) = _figures(result), _excerpt(result)
+    width = max(len(name) for name, _ in figures) + 2
+    lines = [name.ljust(width) + printable(value) for name, value in figures]
+    below = in_columns(cells) + ([printable(remark)] if remark else [])
+    return "\n".join(lines + ([""] if below else []) + below)
+
+
+def html(result: Result) -> str:
+    """Return the same as `summary`, for a notebook."""
+
+    def row(cells: Sequence[str], tag: str, side: str) -> str:
+        first, *rest = (escape(printable(cell)) for cell in cells)
+        others = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in rest)
+        return f'<tr><th style="text-align:left">{first}</th>{others}</tr>'
+
+    cells, remark = _excerpt(result)
+    parts = ["<table>", *(row(pair, "td", "left") for pair in _figures(result)), "</table>"]
+    if cells:
+        parts += ["<table>", row(cells[0], "th", "right")]
+        parts += [*(row(line, "td", "right") for line in cells[1:]), "</table>"]
+    if remark:
+        parts.append(f"<p>{escape(remark)}</p>")
+    # The classes keep MathJax from reading a label such as $A$ as a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def swept(results: Sequence[Result], name: str | None = None) -> tuple[str, list[Any]]:
+    """Return the argument that varies along a path, and its value at each point."""
+    arguments = [result.problem.arguments() for result in results]
+    for candidate in [name] if name else arguments[0]:
+        values = [_scalar(point.get(candidate)) for point in arguments]
+        if name or len(set(values)) > 1:
+            return candidate, values
+    return "point", list(range(1, len(results) + 1))
+
+
+def _scalar(value: Any) -> Any:
+    """Return the one number that an argument holds, if it holds just one."""
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.size and (value == value[0]).all():
+        return value[0].item()
+    return value if isinstance(value, numbers.Real) else None
+
+
+def path_summary(results: Sequence[Result], name: str | None = None) -> str:
+    """Return one line for each point of a path."""
+    name, values = swept(results, name)
+    rows = [[name, "status", "objective", "bound", "gap", "non-zeros", "seconds"]]
+    for value, result in zip(values, results, strict=True):
+        figures = [text for _, text in _figures(result)[:4]]
+        held = "" if result.support is None else str(len(result.support))
+        rows.append([_number(value, 6), *figures, held, f"{result.timings.get('total', 0):.2f}"])
+    if not any(row[5] for row in rows[1:]):
+        rows = [row[:5] + row[6:] for row in rows]
+    notes = dict.fromkeys(note for result in results for note in result.notes)
+    return "\n".join(in_columns(rows) + [f"note: {printable(note)}" for note in notes])

@@ -4,14 +4,20 @@ import argparse
 import dataclasses
 import json
 import math
+import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fo_relax.display import summary
+from fo_relax.display import path_summary, solution_table, summary, swept
+from fo_relax.errors import InputError
+from fo_relax.io import plots
+from fo_relax.io.solution import write_csv
+from fo_relax.problems import checks
 from fo_relax.result import Result, Snapshot, Status
 
 # These belong in the run file: they can be as large as the data.
@@ -48,6 +54,9 @@ def plain(value: Any) -> Any:
         value = value._asdict()
     elif dataclasses.is_dataclass(value):
         value = {item.name: getattr(value, item.name) for item in dataclasses.fields(value)}
+    elif hasattr(value, "tocoo"):
+        entries = value.tocoo()
+        value = {"shape": entries.shape, "row": entries.row, "column": entries.col, "value": entries.data}
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -57,22 +66,88 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _writable(word: str) -> Path:
+    """Refuse a file that cannot be written now, rather than after the solve."""
+    path = Path(word)
+    if (
+        path.is_dir()
+        or not path.parent.is_dir()
+        or not os.access(path if path.exists() else path.parent, os.W_OK)
+    ):
+        raise argparse.ArgumentTypeError(
+            f"cannot write {word!r}: give a file in a folder that you can write to"
+        )
+    return path
+
+
+def _picture(word: str) -> Path:
+    if Path(word).suffix.lower() not in plots.SUFFIXES:
+        raise argparse.ArgumentTypeError(f"{word!r} must end in one of {', '.join(plots.SUFFIXES)}")
+    checks.optional_package("matplotlib", "a plot", "plot")
+    return _writable(word)
+
+
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `deliver` reads."""
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print the result as JSON")
+    group.add_argument("--csv", type=_writable, metavar="FILE", help="write the solution, with its labels")
+    group.add_argument("--plot", type=_picture, metavar="FILE", help="draw the run and the solution")
     group.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def as_json(result: Result) -> dict[str, Any]:
+    """Return a result under its Python names, with the labels; for a vector, also its non-zeros by label."""
+    names = (item.name for item in dataclasses.fields(result) if item.name not in _BULKY)
+    fields = {name: getattr(result, name) for name in names} | result.details
+    fields |= {name: value for name, value in result.problem.arguments().items() if name.endswith("labels")}
+    if isinstance(result.x, np.ndarray) and result.x.ndim == 1 and (table := solution_table(result)):
+        index = table.index or ()
+        if table.values.shape[1] == 1 and len(set(index)) == len(index):
+            fields["solution"] = {index[at]: table.values[at, 0] for at in np.flatnonzero(table.values)}
+    return plain(fields)
+
+
+def write_files(results: Result | Sequence[Result], arguments: argparse.Namespace) -> None:
+    """Write what --csv and --plot ask for."""
+    wanted = [path for path in (arguments.csv, arguments.plot) if path is not None]
+    source = Path(getattr(arguments, "file", None) or "")
+    for path in wanted:
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"{path} is the input, and was not overwritten; name another file")
+    if arguments.csv is not None:
+        if isinstance(results, Result) and results.x is None:
+            checks.warn(f"there is no solution, so {arguments.csv} is empty")
+        write_csv(results, arguments.csv)
+    if arguments.plot is not None:
+        plots.plot(results, arguments.plot)
 
 
 def deliver(result: Result, arguments: argparse.Namespace) -> None:
     """Print a result, and write whatever else the output flags ask for."""
-    if not arguments.json:
-        print(summary(result))
-        return
-    names = (item.name for item in dataclasses.fields(result) if item.name not in _BULKY)
-    print(
-        json.dumps(plain({name: getattr(result, name) for name in names} | result.details), allow_nan=False)
-    )
+    _show(json.dumps(as_json(result), allow_nan=False) if arguments.json else summary(result))
+    write_files(result, arguments)
+
+
+def deliver_path(
+    results: Sequence[Result], arguments: argparse.Namespace, parameter: str | None = None
+) -> None:
+    """Do the same for a path: one line for each point, or a JSON list in which each has the swept value."""
+    name, values = swept(results, parameter)
+    if arguments.json:
+        points = [
+            {name: plain(value)} | as_json(result) for value, result in zip(values, results, strict=True)
+        ]
+        _show(json.dumps(points, allow_nan=False))
+    else:
+        _show(path_summary(results, parameter))
+    write_files(results, arguments)
+
+
+def _show(text: str) -> None:
+    """Print text, spelling out the letters that the terminal's encoding lacks."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def exit_code(result: Result, command: str) -> int:

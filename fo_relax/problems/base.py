@@ -35,6 +35,8 @@ class Problem(ABC):
 
     family: ClassVar[str]
     sense: ClassVar[str] = "min"
+    reads_triples: ClassVar[bool] = False  # Whether a file of (row, column, value) lines is a sparse table.
+    reads_text: ClassVar[bool] = False  # Whether `from_table` sees to the columns of text itself.
 
     @property
     @abstractmethod

@@ -1,0 +1,197 @@
+"""Pictures of a run, of its solution, and of a path."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fo_relax.arrays import Array
+from fo_relax.display import percentage, solution_table, swept
+from fo_relax.errors import InputError
+from fo_relax.problems import checks
+from fo_relax.problems.table import Table
+from fo_relax.result import Result
+
+SUFFIXES = (".png", ".svg", ".pdf")
+_INCUMBENT, _BOUND = "#0072b2", "#d55e00"
+_MOST_LABELS = 30
+# Labels are the user's text, so neither TeX nor dollar signs may be interpreted.
+_STYLE = {
+    "text.usetex": False,
+    "text.parse_math": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "font.size": 9,
+}
+
+
+def plot(result: Result | Sequence[Result], file: str | os.PathLike[str] | None = None) -> Any:
+    """Draw a result or a path, and return the Matplotlib figure.
+
+    A result shows its bound and incumbent against time, and its solution. A path, which is a list of
+    results, shows its frontier inside the band that the bounds certify. `file` is a .png, .svg or .pdf.
+    """
+    results = [result] if isinstance(result, Result) else list(result) if np.iterable(result) else []
+    if not results or not all(isinstance(item, Result) for item in results):
+        raise InputError("plot takes a Result, or a list of them")
+    if file is not None and Path(file).suffix.lower() not in SUFFIXES:
+        raise InputError(f"the name of a plot must end in one of {', '.join(SUFFIXES)}")
+    matplotlib = checks.optional_package("matplotlib", "a plot", "plot")
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(layout="constrained", dpi=120)
+        title, panels = _path_panels(results) if len(results) > 1 else _result_panels(results[0])
+        figure.set_size_inches(4.8 * len(panels), 4.4)
+        figure.suptitle(f"{results[0].problem.family}: {title}")
+        for axes, (draw, *data) in zip(
+            figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
+        ):
+            draw(axes, *data)
+        if file is not None:
+            figure.savefig(file)
+    return figure
+
+
+def _result_panels(result: Result) -> tuple[str, list[tuple[Any, ...]]]:
+    panels: list[tuple[Any, ...]] = [(_history, result)]
+    if (table := solution_table(result)) is not None:
+        columns = table.columns or ()
+        if (spectrum := _singular_values(result)) is not None:
+            panels += [(_heat_map, table), (_spectrum, spectrum)]
+        elif len(columns) == 1:
+            panels.append((_bars, table))
+        elif len(columns) <= 3 and not checks.is_counting(columns):
+            panels += [(_bars, table.take([at])) for at in range(len(columns))]
+        else:
+            panels.append((_heat_map, table))
+    return f"{result.status}, gap {percentage(result.gap)}", panels
+
+
+def _singular_values(result: Result) -> Array | None:
+    found = result.details.get("singular_values", getattr(result.x, "singular_values", None))
+    return None if found is None else np.asarray(found() if callable(found) else found)
+
+
+def _path_panels(results: list[Result]) -> tuple[str, list[tuple[Any, ...]]]:
+    name, values = swept(results)
+    points = sorted(
+        zip(values, results, strict=True), key=lambda pair: np.inf if pair[0] is None else pair[0]
+    )
+    ordered, ticks = [result for _, result in points], [value for value, _ in points]
+    panels: list[tuple[Any, ...]] = [(_frontier, ordered, name, ticks)]
+    tables = [solution_table(result) for result in ordered]
+    shapes = {table.values.shape for table in tables if table is not None}
+    if len(shapes) == 1 and (shape := shapes.pop())[1] == 1:
+        first = next(table for table in tables if table is not None)
+        stacked = np.hstack([np.full(shape, np.nan) if table is None else table.values for table in tables])
+        used = np.flatnonzero(np.nan_to_num(stacked).any(axis=1))
+        rows = tuple((first.index or ())[at] for at in used)
+        if used.size:
+            panels.append(
+                (_heat_map, Table(stacked[used], tuple(map(_tick, ticks)), rows), name, first.columns)
+            )
+    gaps = [result.gap for result in results if np.isfinite(result.gap)]
+    return f"{len(results)} points, largest gap {percentage(max(gaps, default=np.inf))}", panels
+
+
+def _tick(value: float | None) -> str:
+    return "none" if value is None else f"{value:.3g}"
+
+
+def _finite(values: Sequence[float | None]) -> Array:
+    numbers = np.array(values, dtype=float)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _history(axes: Any, result: Result) -> None:
+    end = max([result.timings.get("total", 0.0), *(moment.seconds for moment in result.history)])
+    seconds = [*(moment.seconds for moment in result.history), end]
+    bounds = _finite([*(moment.bound for moment in result.history), result.bound])
+    objectives = _finite([*(moment.objective for moment in result.history), result.objective])
+    axes.fill_between(seconds, bounds, objectives, step="post", color="0.9", linewidth=0)
+    axes.step(seconds, objectives, "o-", where="post", color=_INCUMBENT, markersize=3, label="incumbent")
+    axes.step(seconds, bounds, ".--", where="post", color=_BOUND, markersize=3, label="bound")
+    # The first bound can be so far off that it would flatten all the rest.
+    final, every = _finite([result.bound, result.objective]), np.r_[bounds, objectives]
+    if np.isfinite(final).any() and (reach := np.nanmax(np.abs(final))) > 0:
+        near = every[(every >= np.nanmin(final) - reach) & (every <= np.nanmax(final) + reach)]
+        margin = max(0.08 * np.ptp(near), 1e-5 * reach)
+        axes.set_ylim(near.min() - margin, near.max() + margin)
+    axes.set(xlabel="seconds", ylabel="objective", title="Bound and incumbent")
+    axes.set_xlim(left=0)
+    axes.legend()
+
+
+def _short(labels: Sequence[str]) -> list[str]:
+    return [text if len(text) <= 24 else text[:23] + "…" for text in map(checks.printable, labels)]
+
+
+def _bars(axes: Any, table: Table) -> None:
+    values, (name,) = table.values[:, 0], _short(table.columns or ())
+    rows = np.flatnonzero(values)
+    axes.set_title(f"Solution: {len(rows):,} of {len(values):,} are not zero")
+    if len(rows) > _MOST_LABELS:
+        axes.vlines(rows, 0, values[rows], color=np.where(values[rows] > 0, _INCUMBENT, _BOUND), linewidth=1)
+        axes.axhline(0, color="0.3", linewidth=0.6)
+        axes.set(xlabel=f"position of the {table.index_name or 'entry'}", ylabel=name)
+        return
+    rows = rows[np.argsort(-np.abs(values[rows]), kind="stable")]
+    axes.barh(range(len(rows)), values[rows], color=np.where(values[rows] > 0, _INCUMBENT, _BOUND))
+    axes.set_yticks(range(len(rows)), _short([(table.index or ())[at] for at in rows]))
+    axes.axvline(0, color="0.3", linewidth=0.6)
+    axes.set(xlabel=name, ylabel=checks.printable(table.index_name), ylim=(max(len(rows), 1) - 0.4, -0.6))
+
+
+def _heat_map(axes: Any, table: Table, across: str = "", legend: Sequence[str] | None = None) -> None:
+    values = table.values
+    steps = [-(-size // 1000) for size in values.shape]  # A screen has no more pixels than that.
+    shown = values[:: steps[0], :: steps[1]]
+    reach = np.nanmax(np.abs(shown)) or 1.0
+    colours = {"cmap": "RdBu", "vmin": -reach} if np.nanmin(shown) < 0 else {"cmap": "Blues", "vmin": 0}
+    extent = (-0.5, values.shape[1] - 0.5, len(values) - 0.5, -0.5)
+    image = axes.imshow(shown, aspect="auto", interpolation="nearest", extent=extent, vmax=reach, **colours)
+    axes.figure.colorbar(image, ax=axes, label=_short(legend or [""])[0])
+    for axis, labels in ((axes.xaxis, table.columns or ()), (axes.yaxis, table.index or ())):
+        every = -(-len(labels) // (10 if checks.is_counting(labels) or axis is axes.xaxis else _MOST_LABELS))
+        names = _short(labels[::every])
+        upright = axis is axes.xaxis and sum(map(len, names)) > 36
+        axis.set_ticks(range(0, len(labels), every), names, rotation=90 if upright else 0)
+    axes.set(title="Solutions" if across else "Solution", xlabel=across)
+
+
+def _spectrum(axes: Any, values: Array) -> None:
+    axes.bar(range(1, len(values) + 1), values, color=_INCUMBENT)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.set(xlabel="component", ylabel="singular value", title="Spectrum")
+
+
+def _frontier(axes: Any, results: list[Result], name: str, values: list[float | None]) -> None:
+    places = _finite(values)
+    if np.isnan(places).any() or (places.min() > 0 and places.max() > 100 * places.min()):
+        places = np.arange(len(values))
+        every = -(-len(values) // 8)
+        axes.set_xticks(places[::every], [_tick(value) for value in values[::every]])
+    else:
+        axes.locator_params(axis="x", nbins=6, integer=bool((places % 1 == 0).all()))
+    objectives, bounds = (
+        _finite([item.objective for item in results]),
+        _finite([item.bound for item in results]),
+    )
+    axes.fill_between(
+        places, bounds, objectives, color=_BOUND, alpha=0.2, linewidth=0, label="certified band"
+    )
+    axes.plot(places, objectives, "o-", color=_INCUMBENT, markersize=4, label="incumbent")
+    axes.plot(places, bounds, ".--", color=_BOUND, markersize=3, linewidth=1, label="bound")
+    if (unsolved := np.isnan(objectives)).any():
+        floor = axes.get_xaxis_transform()
+        axes.plot(places[unsolved], [0.03] * unsolved.sum(), "kx", transform=floor, label="no solution")
+    axes.set(xlabel=name, ylabel="objective", title="Frontier")
+    axes.legend()
