@@ -31,8 +31,8 @@ def outer_engines(prepare: Callable[[Run], Handover]) -> dict[str, Engine]:
     }
 
 
-def search(run: Run, handover: Handover, engine: str) -> Status:
-    """Run outer approximation, and report its bound to the run."""
+def search(run: Run, handover: Handover, engine: str, watch: Callable[[float], bool] | None = None) -> Status:
+    """Run outer approximation, and report its bound to the run. `watch` sees each bound, and may stop it."""
     sign = run.problem.sign
 
     def take(bound: float, nodes: int) -> bool:
@@ -40,7 +40,7 @@ def search(run: Run, handover: Handover, engine: str) -> Status:
         run.tighten(sign * (bound if run.objective is None else min(bound, sign * run.objective)))
         run.nodes = nodes
         run.pulse()
-        return run.closed or run.stop is not None
+        return (watch is not None and watch(bound)) or run.closed or run.stop is not None
 
     try:
         outcome = outer_approximation(

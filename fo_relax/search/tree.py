@@ -101,7 +101,7 @@ class Tree:
             if len(finished.slots):
                 self._settle(finished)
                 self._report()
-            run.pulse()
+            run.pulse(self._save)
         self._report()
         self._save()
         return status
