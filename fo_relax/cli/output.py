@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import json
 import math
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ import numpy as np
 from fo_relax.display import path_summary, solution_table, summary, swept
 from fo_relax.errors import InputError
 from fo_relax.io import plots
+from fo_relax.io.atomic import destination
 from fo_relax.io.solution import write_csv
 from fo_relax.problems import checks
 from fo_relax.result import Result, Snapshot, Status
@@ -68,16 +68,11 @@ def plain(value: Any) -> Any:
 
 def _writable(word: str) -> Path:
     """Refuse a file that cannot be written now, rather than after the solve."""
-    path = Path(word)
-    if (
-        path.is_dir()
-        or not path.parent.is_dir()
-        or not os.access(path if path.exists() else path.parent, os.W_OK)
-    ):
-        raise argparse.ArgumentTypeError(
-            f"cannot write {word!r}: give a file in a folder that you can write to"
-        )
-    return path
+    try:
+        destination(word)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return Path(word)
 
 
 def _picture(word: str) -> Path:
@@ -129,18 +124,16 @@ def deliver(result: Result, arguments: argparse.Namespace) -> None:
     write_files(result, arguments)
 
 
-def deliver_path(
-    results: Sequence[Result], arguments: argparse.Namespace, parameter: str | None = None
-) -> None:
+def deliver_path(results: Sequence[Result], name: str, arguments: argparse.Namespace) -> None:
     """Do the same for a path: one line for each point, or a JSON list in which each has the swept value."""
-    name, values = swept(results, parameter)
+    _, values = swept(results, name)
     if arguments.json:
         points = [
             {name: plain(value)} | as_json(result) for value, result in zip(values, results, strict=True)
         ]
         _show(json.dumps(points, allow_nan=False))
     else:
-        _show(path_summary(results, parameter))
+        _show(path_summary(results, name))
     write_files(results, arguments)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from fo_relax.arrays import Array
 from fo_relax.display import percentage, solution_table, swept
 from fo_relax.errors import InputError
+from fo_relax.io.atomic import replacing
 from fo_relax.problems import checks
 from fo_relax.problems.table import Table
 from fo_relax.result import Result
@@ -56,7 +57,8 @@ def plot(result: Result | Sequence[Result], file: str | os.PathLike[str] | None 
         ):
             draw(axes, *data)
         if file is not None:
-            figure.savefig(file)
+            with replacing(file) as stream:
+                figure.savefig(stream, format=Path(file).suffix[1:].lower())
     return figure
 
 

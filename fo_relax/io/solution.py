@@ -1,12 +1,14 @@
 """Solutions as labelled CSV."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from fo_relax.display import solution_table, swept
+from fo_relax.io.atomic import replacing
 from fo_relax.result import Result
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠](?![\d.]+$)")
@@ -21,10 +23,11 @@ def write_csv(results: Result | Sequence[Result], path: Path) -> None:
     """Write a solution, or one row for each point of a path. Numbers keep all their digits."""
     rows = list(_solution_rows(results) if isinstance(results, Result) else _path_rows(results))
     cells = [[csv_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows]
+    text = io.StringIO()
+    csv.writer(text).writerows(cells)
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    plain = all(cell.isascii() for row in cells for cell in row if isinstance(cell, str))
-    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as stream:
-        csv.writer(stream).writerows(cells)
+    with replacing(path) as stream:
+        stream.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "replace"))
 
 
 def _solution_rows(result: Result) -> Iterator[list[Any]]:

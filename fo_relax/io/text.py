@@ -1,17 +1,83 @@
 """The one place where a file's bytes become text."""
 
-import gzip
+import codecs
+import re
 from pathlib import Path
 
 from fo_relax.errors import InputError
+from fo_relax.io.content import read_bytes
+from fo_relax.problems import checks
+
+# The marks of UTF-32 come first, because one of them starts with a mark of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gb18030", "big5", "koi8_r"]
+_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
 def read_text(path: Path, limit: int | None = None) -> str:
-    """Return a file's text, decompressed; only about its first `limit` bytes if that is given."""
+    """Return a file's text, decompressed; only about its first `limit` bytes if that is given.
+
+    Such a glimpse serves to recognise a format, so it is decoded without complaint.
+    """
+    data = read_bytes(path, limit)
+    if limit is not None:
+        return _tidy(data.decode(_unicode_encoding(data), errors="replace"))
     try:
-        with path.open("rb") as raw:
-            compressed = raw.read(2) == b"\x1f\x8b"
-        with gzip.open(path) if compressed else path.open("rb") as stream:
-            return stream.read(limit or -1).decode("utf-8-sig", errors="replace")
-    except (OSError, EOFError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+        return decode(data)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Return text whose lines end in a line feed. A code page that had to be guessed is reported."""
+    chosen = encoding or _unicode_encoding(data)
+    try:
+        text = data.decode(chosen)
+    except LookupError:
+        raise InputError(f"there is no text encoding {encoding!r}") from None
+    except UnicodeError as error:
+        if encoding is not None or chosen != "utf-8":
+            raise InputError(f"it is not valid {chosen} ({error}); give the right --encoding") from None
+        chosen = _code_page(data)
+        text = data.decode(chosen, errors="replace")
+        if "\0" not in text:
+            checks.warn(
+                f"the file is not UTF-8 and was read as {chosen}; if labels look wrong, give --encoding"
+            )
+    if "\0" in text:
+        raise InputError("it is neither text nor in a binary format that can be read; save it as CSV")
+    return _tidy(text)
+
+
+def _tidy(text: str) -> str:
+    """Remove what editors add: byte-order marks, other line ends, an end-of-file mark, a code fence."""
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return (_FENCE.sub("", text) if "```" in text else text).removesuffix("\x1a")
+
+
+def _unicode_encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:512:2], data[1:512:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
+            return encoding
+    return "utf-8"
+
+
+def _code_page(data: bytes) -> str:
+    """Western text has a few accented letters among plain ones; other scripts come in whole words."""
+    words = re.findall(rb"[A-Za-z]*[\x80-\xff][\x80-\xffA-Za-z]*", data[: 2**18])[:500]
+    letters = b"".join(words)
+    if sum(byte > 127 for byte in letters) > max(0.6 * len(letters), 1.5 * len(words)):
+        from charset_normalizer import from_bytes
+
+        if (best := from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()) is not None:
+            return best.encoding
+    return "cp1252"

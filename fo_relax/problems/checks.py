@@ -99,6 +99,13 @@ def labels(value: Any, axis: int, given: Any = None) -> tuple[str, ...] | None:
     return None if given is None else tuple(map(_text, given))
 
 
+def as_series(value: Any) -> Any:
+    """Return a DataFrame of one column, or of one row, as a Series. Anything else is returned as it is."""
+    if len(getattr(value, "axes", ())) != 2 or 1 not in value.shape:
+        return value
+    return value.iloc[:, 0] if value.shape[1] == 1 else value.iloc[0]
+
+
 def is_counting(found: Sequence[str] | None) -> bool:
     """Whether labels are absent, or are just 0, 1, 2, … as pandas gives to data that have none."""
     return found is None or all(label == str(at) for at, label in enumerate(found))
@@ -129,7 +136,7 @@ def positions(
 def aligned(
     name: str, value: Any, wanted: Sequence[str] | None, axis: int = 0, *, surplus: bool = False
 ) -> Any:
-    """Return a pandas object with one axis in the order of some labels. Anything else is returned as it is."""
+    """Return a pandas object with one axis in the order of some labels, and anything else as it is."""
     order = positions(name, labels(value, axis), wanted, surplus=surplus)
     return value if order is None else value.take(order, axis=axis)
 

@@ -18,12 +18,17 @@ class FactorModel:
 
     loadings: Any
     specific_variance: Any = 0.0
+    labels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        self.loadings = checks.array("loadings", self.loadings, 2)
-        self.specific_variance = checks.per_item("specific_variance", self.specific_variance, self.shape[0])
+        loadings = checks.array("loadings", self.loadings, 2)
+        self.labels = checks.labels(self.loadings, 0, self.labels)
+        specific = checks.aligned("specific_variance", self.specific_variance, self.labels)
+        self.loadings = loadings
+        self.specific_variance = checks.per_item("specific_variance", specific, len(loadings))
+        self.labels = self.labels or checks.labels(specific, 0)
         if (negative := np.flatnonzero(self.specific_variance < 0)).size:
-            raise InputError(f"specific_variance is negative for asset {checks.names(negative)}")
+            raise InputError(f"specific_variance is negative for asset {checks.names(negative, self.labels)}")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -31,6 +36,25 @@ class FactorModel:
 
     def diagonal(self) -> Array:
         return np.einsum("ij,ij->i", self.loadings, self.loadings) + self.specific_variance
+
+    def toarray(self) -> Array:
+        """Return the covariance as a dense matrix."""
+        checks.memory("the dense covariance", 16 * len(self.loadings) ** 2)
+        return self.loadings @ self.loadings.T + np.diag(self.specific_variance)
+
+
+def in_order(covariance: Any, labels: tuple[str, ...] | None) -> tuple[Any, tuple[str, ...] | None]:
+    """Return a checked covariance and its labels, in the order of `labels` if there are any."""
+    if isinstance(covariance, FactorModel):
+        own = covariance.labels
+        if (order := checks.positions("covariance", own, labels)) is not None:
+            covariance = FactorModel(covariance.loadings[order], covariance.specific_variance[order], labels)
+    else:
+        own = checks.labels(covariance, 1)
+        covariance = semidefinite("covariance", checks.aligned("the covariance's index", covariance, own))
+        if (order := checks.positions("covariance", own, labels)) is not None:
+            covariance = checks.array("covariance", covariance[np.ix_(order, order)], 2)
+    return covariance, own if order is None and checks.is_counting(labels) and own else labels
 
 
 def semidefinite(name: str, value: Any) -> Array:

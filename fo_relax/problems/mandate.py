@@ -1,6 +1,6 @@
 """A portfolio's constraints: cleaning them, and refusing those that plainly cannot be met."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from fo_relax.forms.budget import Budget
 from fo_relax.problems import checks
 
 
-def linear_rows(constraints: Any, size: int) -> tuple[Array, Array, Array] | None:
+def linear_rows(
+    constraints: Any, size: int, labels: tuple[str, ...] | None = None
+) -> tuple[Array, Array, Array] | None:
     """Clean (A, lower, upper), or a `scipy.optimize.LinearConstraint`. A side may be None."""
     if constraints is None:
         return None
@@ -20,6 +22,7 @@ def linear_rows(constraints: Any, size: int) -> tuple[Array, Array, Array] | Non
     if not isinstance(constraints, tuple | list) or len(constraints) != 3:
         raise InputError("constraints must be (A, lower, upper), meaning lower ≤ A x ≤ upper")
     matrix, lower, upper = constraints
+    matrix = by_asset("the constraint matrix", matrix, labels, max(getattr(matrix, "ndim", 1) - 1, 0))
     matrix = np.atleast_2d(checks.array("the constraint matrix", matrix, None))
     if matrix.shape[1:] != (size,):
         raise InputError(f"the constraint matrix needs {size} columns, but has shape {matrix.shape}")
@@ -30,23 +33,70 @@ def linear_rows(constraints: Any, size: int) -> tuple[Array, Array, Array] | Non
     return matrix, lower, upper
 
 
-def group_limits(groups: Any, limits: Any, size: int) -> tuple[tuple[str, ...] | None, dict[str, int] | None]:
-    """Return each asset's group name, and the limit of each group that has one."""
-    if groups is None and limits is None:
-        return None, None
-    if groups is None or limits is None:
-        raise InputError("groups and max_per_group go together; give both or neither")
+def by_asset(name: str, value: Any, labels: tuple[str, ...] | None, axis: int = 0) -> Any:
+    """Return a mapping or a pandas object in the order of the assets. It may cover other assets too."""
+    if not isinstance(value, Mapping):
+        return checks.aligned(name, value, labels, axis, surplus=True)
+    if labels is None:
+        raise InputError(f"{name} goes by the assets' names, but they have none; give labels")
+    found = {str(label): item for label, item in value.items()}
+    if absent := [label for label in labels if label not in found]:
+        raise InputError(f"the labels do not match: {name} lacks {checks.names(absent)}")
+    return [found[label] for label in labels]
+
+
+def group_names(groups: Any, size: int, limited: bool) -> tuple[str, ...] | None:
+    """Return the name of each asset's group."""
+    if (groups is not None) != limited:
+        raise InputError(
+            "groups goes with max_per_group, max_group_weight or min_group_weight; give both or neither"
+        )
+    if groups is None:
+        return None
     if np.ndim(groups) != 1 or len(groups) != size:
         raise InputError(f"groups must name one group for each of the {size} assets")
     names = tuple(str(name) for name in groups)
+    if blank := [at for at, name in enumerate(names) if name in ("", "nan", "None", "<NA>")]:
+        raise InputError(f"groups has no name at position {checks.names(blank)}")
+    return names
+
+
+def per_group(name: str, limits: Any, groups: Any, check: Callable[[str, Any], Any]) -> dict[str, Any] | None:
+    """Return the limit of each group that has one, from a number for all or a mapping from their names."""
+    if limits is None:
+        return None
     if hasattr(limits, "to_dict"):
         limits = limits.to_dict()
     if not isinstance(limits, Mapping):
-        limits = dict.fromkeys(names, limits)
-    cleaned = {str(name): checks.count("max_per_group", limit, least=0) for name, limit in limits.items()}
-    if unknown := sorted(cleaned.keys() - set(names)):
-        raise InputError(f"max_per_group names {checks.names(unknown)}, but no asset is in that group")
-    return names, cleaned
+        limits = dict.fromkeys(groups, limits)
+    cleaned = {str(group): check(name, limit) for group, limit in limits.items()}
+    if unknown := sorted(cleaned.keys() - set(groups)):
+        raise InputError(f"{name} names {checks.names(unknown)}, but no asset is in that group")
+    return cleaned
+
+
+def group_rows(
+    groups: Any, least: dict[str, float] | None, most: dict[str, float] | None
+) -> list[tuple[str, Array, float, float]]:
+    """Return a named linear constraint on the total weight of each group that has a limit on it."""
+    least, most, members = least or {}, most or {}, np.array(groups or ())
+    names = sorted(set(groups or ()))
+    lower = np.array([least.get(name, -np.inf) for name in names])
+    upper = np.array([most.get(name, np.inf) for name in names])
+    if (crossed := np.flatnonzero(lower > upper)).size:
+        raise InputError(f"min_group_weight is above max_group_weight for {checks.names(crossed, names)}")
+    if most and upper.sum() < 1 - 1e-12:
+        raise InputError(
+            f"the groups' caps reach only {100 * upper.sum():.4g}% of the budget; raise max_group_weight"
+        )
+    if least and lower.sum() > 1 + 1e-12:
+        raise InputError(
+            f"the groups' floors need {100 * lower.sum():.4g}% of the budget; lower min_group_weight"
+        )
+    limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    return [
+        (f"the limit on {names[at]}", 1.0 * (members == names[at]), lower[at], upper[at]) for at in limited
+    ]
 
 
 def budget(k: int | None, groups: tuple[str, ...] | None, limits: dict[str, int] | None, size: int) -> Budget:

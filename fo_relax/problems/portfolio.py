@@ -1,7 +1,7 @@
 """Mean-variance portfolios with few holdings."""
 
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -13,9 +13,9 @@ from fo_relax.forms.diagonal import safe_diagonal, split_factor
 from fo_relax.forms.losses import Distance
 from fo_relax.forms.penalty import Penalty
 from fo_relax.forms.sparse import SparseForm
-from fo_relax.problems import checks, mandate
+from fo_relax.problems import asset_tables, checks, estimation, history, mandate
 from fo_relax.problems.base import FEASIBILITY, Option
-from fo_relax.problems.covariance import FactorModel, semidefinite, variance
+from fo_relax.problems.covariance import FactorModel, in_order, variance
 from fo_relax.problems.sparse import SparseProblem, point
 from fo_relax.problems.table import Table
 
@@ -28,11 +28,13 @@ class SparsePortfolio(SparseProblem):
 
     subject to Σx = 1, at most k non-zeros, each x zero or within [min_weight, max_weight],
     mean'x ≥ min_return, and lower ≤ A x ≤ upper for `constraints=(A, lower, upper)`.
-    `groups` names each asset's group, and `max_per_group` (a number, or a mapping from names) limits
-    the holdings in each. A negative min_weight allows short positions.
+    `groups` names each asset's group. `max_per_group` limits the holdings in each, and
+    `min_group_weight` and `max_group_weight` its total weight; each is a number, or a mapping from names.
+    A negative min_weight allows short positions. Arguments with pandas labels are aligned by them.
     """
 
     family: ClassVar[str] = "portfolio"
+    reads_text: ClassVar[bool] = True
 
     mean: Any
     covariance: Any
@@ -45,38 +47,118 @@ class SparsePortfolio(SparseProblem):
     min_weight: Annotated[Any, Option("least weight of an asset that is held", float)] = 0.0
     max_weight: Annotated[Any, Option("largest weight of an asset", float)] = 1.0
     constraints: Any = None
-    groups: Any = None
+    groups: Annotated[Any, Option("a table that gives each asset's sector or other group", Table)] = None
     max_per_group: Annotated[Any, Option("most assets held in one group", int)] = None
-    benchmark: Any = None
+    min_group_weight: Annotated[Any, Option("least total weight of each group", float)] = None
+    max_group_weight: Annotated[Any, Option("largest total weight of one group", float)] = None
+    benchmark: Annotated[Any, Option("a table of the weights to track", Table)] = None
     extract_diagonal: Annotated[bool, Option("move part of a dense covariance into the ridge")] = True
+    labels: Any = None
 
     def __post_init__(self) -> None:
-        self.mean = checks.array("mean", self.mean, 1)
-        size = len(self.mean)
-        if not isinstance(self.covariance, FactorModel):
-            self.covariance = semidefinite("covariance", self.covariance)
+        mean = checks.as_series(self.mean)
+        self.mean = checks.array("mean", mean, 1)
+        size, named = len(self.mean), checks.labels(mean, 0)
+        self.covariance, named = in_order(self.covariance, named)
         if self.covariance.shape[0] != size:
             raise InputError(f"mean has {size} assets, but covariance has {self.covariance.shape[0]}")
+        self.labels = named if self.labels is None else checks.labels(self.mean, 0, self.labels)
         self.k = None if self.k is None else checks.count("k", self.k)
         self.gamma = None if self.gamma is None else checks.positive("gamma", self.gamma)
         self.risk_weight = checks.number("risk_weight", self.risk_weight, least=0)
         self.return_weight = checks.number("return_weight", self.return_weight, least=0)
         self.min_return = None if self.min_return is None else checks.number("min_return", self.min_return)
-        self.min_weight = checks.per_item("min_weight", self.min_weight, size)
-        self.max_weight = checks.per_item("max_weight", self.max_weight, size, infinite=True)
-        self.constraints = mandate.linear_rows(self.constraints, size)
-        self.groups, self.max_per_group = mandate.group_limits(self.groups, self.max_per_group, size)
+        self.min_weight = self._per_asset("min_weight", self.min_weight)
+        self.max_weight = self._per_asset("max_weight", self.max_weight, infinite=True)
+        if isinstance(self.benchmark, Table):
+            self.benchmark = asset_tables.weights(self.benchmark, self.labels, size)
         if self.benchmark is not None:
-            self.benchmark = checks.per_item("benchmark", self.benchmark, size)
+            self.benchmark = self._per_asset("benchmark", self.benchmark)
+        self.constraints = mandate.linear_rows(self.constraints, size, self.labels)
+        self._check_groups()
         mandate.check_reachable(self.mean, self.min_weight, self.max_weight, self._budget, self.min_return)
 
+    def _per_asset(self, name: str, value: Any, infinite: bool = False) -> Array:
+        return checks.per_item(
+            name, mandate.by_asset(name, value, self.labels), len(self.mean), infinite=infinite
+        )
+
+    def _check_groups(self) -> None:
+        size, groups = len(self.mean), self.groups
+        if isinstance(groups, Table):
+            groups = asset_tables.groups(groups, self.labels, size)
+        limited = any(
+            limit is not None for limit in (self.max_per_group, self.min_group_weight, self.max_group_weight)
+        )
+        self.groups = mandate.group_names(mandate.by_asset("groups", groups, self.labels), size, limited)
+        whole = partial(checks.count, least=0)
+        self.max_per_group = mandate.per_group("max_per_group", self.max_per_group, self.groups, whole)
+        for name in ("min_group_weight", "max_group_weight"):
+            setattr(self, name, mandate.per_group(name, getattr(self, name), self.groups, checks.number))
+        mandate.group_rows(self.groups, self.min_group_weight, self.max_group_weight)
+
     @classmethod
-    def from_table(cls, table: Table, **options: Any) -> Self:
-        """Estimate mean and covariance from returns: one period a row, one asset a column."""
-        returns = checks.array("the table of returns", table.values, 2)
-        if len(returns) < 2:
-            raise InputError("a covariance needs returns for at least two periods")
-        return cls(returns.mean(axis=0), np.atleast_2d(np.cov(returns, rowvar=False)), **options)
+    def from_returns(cls, returns: Any, **options: Any) -> Self:
+        """Estimate mean and covariance from an array or DataFrame: one period a row, one asset a column.
+
+        The options are those of the constructor, and these:
+
+        Args:
+            covariance: "sample", "ledoit-wolf", "factor", or "auto": the sample covariance if there are
+                more periods than assets, and otherwise Ledoit-Wolf, with a warning.
+            factors: how many principal components the factor covariance keeps; by default up to 5.
+            min_history: an asset with returns in a smaller share of the periods is left out.
+            short_history: what to do about other gaps: "fill" them from the other assets,
+                "trim" the periods that have one, or "drop" the assets that have one.
+            percent: the returns are in percent.
+        """
+        return cls.from_table(history.as_table(returns), **options)
+
+    @classmethod
+    def from_prices(cls, prices: Any, **options: Any) -> Self:
+        """Do as `from_returns`, on the simple returns of prices. Dated rows may come in any order."""
+        return cls.from_table(history.as_table(prices), prices=True, **options)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        prices: Annotated[bool, Option("the table holds prices, not returns")] = False,
+        percent: Annotated[bool, Option("the returns are in percent")] = False,
+        date_order: Annotated[str | None, Option("dmy, mdy or ymd, for dates such as 01/02/03")] = None,
+        covariance: Annotated[str, Option("sample, ledoit-wolf or factor")] = "auto",
+        factors: Annotated[int | None, Option("factors in the factor covariance; by default up to 5")] = None,
+        min_history: Annotated[float, Option("least share of the periods that an asset must cover")] = 0.5,
+        short_history: Annotated[
+            str, Option("for other gaps: fill them, trim periods or drop assets")
+        ] = "fill",
+        mean: Annotated[
+            Any, Option("a table of mean returns; the first table is then the covariance", Table)
+        ] = None,
+        group_limits: Annotated[Any, Option("a table of limits, one row a group", Table)] = None,
+        **options: Any,
+    ) -> Self:
+        """Build the portfolio from returns or prices, or from a covariance if `mean` is given."""
+        if group_limits is not None:
+            options = asset_tables.with_group_limits(group_limits, options)
+        if (mean := table.arrays.get("mean") if mean is None else mean) is not None:
+            if prices or percent or factors is not None or covariance != "auto":
+                raise InputError(
+                    "with a mean and a covariance given, the options for estimating them do not apply"
+                )
+            return cls(*asset_tables.moments(mean, table), **options)
+        if asset_tables.is_covariance(table):
+            raise InputError(
+                "the table looks like a covariance, not like returns; give the means with --mean FILE"
+            )
+        returns = history.returns_of(table, prices, percent, date_order)
+        returns = estimation.usable(returns, short_history, min_history)
+        moments = estimation.moments(returns.values, covariance, factors)
+        return cls(*moments, **({"labels": returns.columns} | options))
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.asarray(x).reshape(-1, 1), ("weight",), self.labels, "asset")
 
     @cached_property
     def _budget(self) -> Budget:
@@ -88,6 +170,7 @@ class SparsePortfolio(SparseProblem):
         found: list[Any] = [("the budget", np.ones(len(self.mean)), 1.0, 1.0)]
         if self.min_return is not None:
             found.append(("min_return", self.mean, self.min_return, np.inf))
+        found += mandate.group_rows(self.groups, self.min_group_weight, self.max_group_weight)
         for index, row in enumerate(zip(*(self.constraints or ()), strict=True)):
             found.append((f"constraint {index}", *row))
         names, matrix, lower, upper = zip(*found, strict=True)
@@ -113,7 +196,8 @@ class SparsePortfolio(SparseProblem):
             found.append(f"{len(held)} holdings break the limit on their number, overall or in a group")
         outside = (x < self.min_weight - FEASIBILITY) | (x > self.max_weight + FEASIBILITY)
         if outside[held].any():
-            found.append(f"the weight of asset {checks.names(held[outside[held]])} is outside its limits")
+            named = checks.names(held[outside[held]], self.labels)
+            found.append(f"the weight of asset {named} is outside its limits")
         for name, row, lower, upper in zip(*self._rows, strict=True):
             value, slack = row @ x, FEASIBILITY * np.abs(row).max()
             if not lower - slack <= value <= upper + slack:

@@ -18,7 +18,7 @@ from fo_relax.forms.sparse import SparseForm
 from fo_relax.problems import checks
 from fo_relax.problems.base import FEASIBILITY, Option
 from fo_relax.problems.sparse import SparseProblem, point
-from fo_relax.problems.table import Table
+from fo_relax.problems.table import Table, find_column
 
 
 @dataclass(eq=False, repr=False)
@@ -33,6 +33,7 @@ class SparseRegression(SparseProblem):
     """
 
     family: ClassVar[str] = "regression"
+    reads_text: ClassVar[bool] = True
 
     X: Any
     y: Any
@@ -43,17 +44,25 @@ class SparseRegression(SparseProblem):
     big_m: Annotated[Any, Option("largest size of a coefficient", float)] = None
     loss: Annotated[str, Option("squared, hinge or logistic")] = "squared"
     intercept: Annotated[bool, Option("fit an unpenalised intercept")] = False
+    labels: Any = None
 
     def __post_init__(self) -> None:
-        self.X = checks.array("X", self.X, 2, by_column=True)
-        self.y = checks.array("y", self.y, 1)
+        features, response = self.X, checks.as_series(self.y)
+        self.X = checks.array("X", features, 2, by_column=True)
+        self.labels = checks.labels(features, 1, self.labels)
+        response = checks.aligned(
+            "y", response, checks.labels(features, 0) if hasattr(response, "axes") else None
+        )
+        self.y = checks.array("y", response if self.loss == "squared" else _coded(response), 1)
         if len(self.y) != len(self.X):
             raise InputError(f"X has {len(self.X)} rows, but y has {len(self.y)} values")
         self.k = None if self.k is None else checks.count("k", self.k, least=0)
         self.penalty = checks.number("penalty", self.penalty, least=0)
         self.gamma = None if self.gamma is None else checks.positive("gamma", self.gamma)
         if self.big_m is not None:
-            self.big_m = checks.per_item("big_m", self.big_m, self.X.shape[1])
+            self.big_m = checks.per_item(
+                "big_m", checks.aligned("big_m", self.big_m, self.labels), self.X.shape[1]
+            )
             checks.positive("big_m", self.big_m.min())
         self.loss = checks.choice("loss", self.loss, ("squared", "hinge", "logistic"))
         self.intercept = bool(self.intercept)
@@ -75,13 +84,9 @@ class SparseRegression(SparseProblem):
         standardize: Annotated[bool, Option("centre and scale the features, and centre a response")] = False,
         **options: Any,
     ) -> Self:
-        """Take one column as the response and the others as features."""
-        values = checks.array("the table", table.values, 2)
-        names = list(table.columns or map(str, range(values.shape[1])))
-        target = target or ("y" if "y" in names else names[-1])
-        if target not in names:
-            raise InputError(f"there is no column {target!r}; the table has {checks.names(names)}")
-        features, response = np.delete(values, names.index(target), axis=1), values[:, names.index(target)]
+        """Take one column as the response and the others as features. Classes may be words."""
+        table, response = _split(table, target, options.get("loss", "squared") != "squared")
+        features, options = table.dense(), {"labels": table.columns} | options
         if standardize:
             constant = np.ptp(features, axis=0) == 0
             features = (features - features.mean(axis=0)) / np.where(constant, np.inf, features.std(axis=0))
@@ -126,8 +131,13 @@ class SparseRegression(SparseProblem):
         if self.k is not None and np.count_nonzero(w) > self.k:
             found.append(f"{np.count_nonzero(w)} coefficients are non-zero, but k is {self.k}")
         if self.big_m is not None and (large := np.abs(w) > self.big_m * (1 + FEASIBILITY)).any():
-            found.append(f"coefficient {checks.names(np.flatnonzero(large))} is larger than big_m")
+            found.append(
+                f"coefficient {checks.names(np.flatnonzero(large), self.labels)} is larger than big_m"
+            )
         return found
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.asarray(x).reshape(-1, 1), ("coefficient",), self.labels, "feature")
 
     def details(self, x: Any) -> dict[str, Any]:
         return {"intercept": self._fitted(x)[1]}
@@ -167,3 +177,41 @@ class SparseRegression(SparseProblem):
             scale=self.scale,
             **parts,
         )
+
+
+def _coded(classes: Any) -> Any:
+    """Number the classes of a response that is words, in alphabetical order."""
+    values = np.asarray(classes)
+    if values.dtype.kind not in "OU" or not any(isinstance(value, str) for value in values.flat):
+        return classes
+    if blank := [at + 1 for at, value in enumerate(values.flat) if not isinstance(value, str) or not value]:
+        raise InputError(f"y has no class in row {checks.names(blank)}")
+    return np.unique(values.astype(str), return_inverse=True)[1]
+
+
+def _split(table: Table, target: str | None, classify: bool) -> tuple[Table, Any]:
+    """Return the features and the response."""
+    if "y" in table.arrays:
+        if target is not None:
+            raise InputError("the file has its own response, so --target does not apply")
+        return table, checks.array("y", table.arrays["y"], 1)
+    size = table.values.shape[1]
+    names = [*(table.columns or map(str, range(1, size + 1))), *table.text]
+    if target is None:
+        named = [name for name in names if name.lower() == "y"]
+        target = named[0] if named else table.last_name if classify and table.last_name else names[size - 1]
+        if table.columns is not None and not named:
+            checks.warn(
+                f"the last column, {target!r}, is taken as the response; to name another, give --target"
+            )
+    at = find_column(names, target)
+    table.warn_of_unused([names[at]])
+    if at < size:
+        response = table.take([at], [names[at]]).dense("the response")[:, 0]
+    elif classify:
+        response = np.array(table.text[names[at]])
+    else:
+        raise InputError(
+            f"the response {names[at]!r} holds words; for two classes give --loss logistic or hinge"
+        )
+    return table.take([other for other in range(size) if other != at]), response

@@ -21,6 +21,7 @@ class Table:
     index_name: str = ""
     text: dict[str, tuple[str, ...]] = field(default_factory=dict)  # Columns of words, besides the index.
     arrays: dict[str, Any] = field(default_factory=dict)  # What else the file holds by name, such as y.
+    last_name: str = ""  # The file's last column, if it is one of `text`.
     title: str = ""  # The lines above the header.
 
     def dense(self, name: str = "the table", *, missing: bool = False) -> Array:

@@ -2,6 +2,7 @@
 
 Each module here with a `FAMILY` has `recognises(path, head)` and `read(path, **options)`.
 `head` is the file's first non-empty lines, split into words; no two formats may recognise one file.
+An optional `accepts(path, head)` is a looser test, used when the user names the module's family.
 `read` returns the problem, and the user's options override what the file implies.
 """
 
@@ -19,7 +20,16 @@ def formats() -> list[ModuleType]:
     return [module for module in modules if hasattr(module, "FAMILY")]
 
 
-def format_of(path: Path) -> ModuleType | None:
+def named_formats() -> dict[str, ModuleType]:
+    """Return the same modules by the names that `format=` takes."""
+    return {module.__name__.rpartition(".")[2]: module for module in formats()}
+
+
+def format_of(path: Path, family: str | None = None) -> ModuleType | None:
     """Return the module that reads this file, if it is in a benchmark format."""
     head = [line.split() for line in read_text(path, 1 << 16).splitlines() if line.strip()]
-    return next((module for module in formats() if head and module.recognises(path, head)), None)
+    modules = formats() if head else []
+    for module in modules:
+        if family == module.FAMILY and hasattr(module, "accepts") and module.accepts(path, head):
+            return module
+    return next((module for module in modules if module.recognises(path, head)), None)

@@ -14,11 +14,17 @@ _SUFFIXES = (".txt", ".rho", ".bds", ".mat")
 
 
 def recognises(path: Path, head: list[list[str]]) -> bool:
-    return path.suffix in _SUFFIXES and any(path.with_suffix(suffix).exists() for suffix in (".rho", ".bds"))
+    return path.suffix.lower() in _SUFFIXES and any(_sibling(path, end).exists() for end in (".rho", ".bds"))
+
+
+def _sibling(path: Path, suffix: str) -> Path:
+    """Return one of the four files, whose endings may be in capitals."""
+    capitals = path.with_suffix(suffix.upper())
+    return capitals if capitals.exists() else path.with_suffix(suffix)
 
 
 def read(path: Path, **options: Any) -> SparsePortfolio:
-    means, floor, limits, matrix = (Tokens(path.with_suffix(suffix)) for suffix in _SUFFIXES)
+    means, floor, limits, matrix = (Tokens(_sibling(path, suffix)) for suffix in _SUFFIXES)
     size = means.count("the number of assets")
     mean = means.numbers(2 * size, "the mean returns")[::2]
     lower, upper = limits.numbers(2 * size, "the weight limits").reshape(size, 2).T

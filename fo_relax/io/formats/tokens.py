@@ -7,6 +7,7 @@ import numpy as np
 from fo_relax.arrays import Array
 from fo_relax.errors import InputError
 from fo_relax.io.text import read_text
+from fo_relax.problems import checks
 
 
 class Tokens:
@@ -14,7 +15,9 @@ class Tokens:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.lines = [line.split() for line in read_text(path).splitlines()]
+        text = read_text(path)
+        checks.memory(f"reading {path}", 40 * len(text))
+        self.lines = [line.split() for line in text.split("\n")]
         self.words = [word for line in self.lines for word in line]
         self.ends = np.cumsum([len(line) for line in self.lines])
         self.at = 0
@@ -42,7 +45,7 @@ class Tokens:
         except ValueError:
             values = np.array([float(word) if is_number(word) else np.nan for word in words])
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
-            raise self.error(f"{words[bad[0]]!r} in {what} is not a number", self.at - count + bad[0])
+            raise self.error(f"{words[bad[0]][:40]!r} in {what} is not a number", self.at - count + bad[0])
         return values
 
     def count(self, what: str) -> int:

@@ -1,0 +1,137 @@
+"""One reader for tables in every format. The format is told by the content, not by the file's name."""
+
+import io
+import re
+import zipfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from fo_relax.errors import InputError, UnavailableError
+from fo_relax.io.content import archive_kind, read_bytes
+from fo_relax.io.tables import arrays, delimited, sheets, sparse
+from fo_relax.io.tables.columns import Choices, Columns
+from fo_relax.io.tables.layout import find_layout
+from fo_relax.io.text import decode
+from fo_relax.problems import checks
+from fo_relax.problems.base import Option
+from fo_relax.problems.table import Table
+
+FORMATS = ("auto", "table", "triples", "libsvm")
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"MATLAB 5.0": "mat",
+    b"MATLAB 7.3": "mat",
+    b"PAR1\x15": "arrow",
+    b"ARROW1\0": "arrow",
+    b"\xd0\xcf\x11\xe0": "xlsx",
+}
+_MISSING_NOTE = re.compile(r"^.*\bmissing\b.*$", re.IGNORECASE | re.MULTILINE)
+
+
+def read_table(
+    path: Path,
+    triples: bool = False,
+    *,
+    format: Annotated[str, Option("table, triples, libsvm, or the name of a benchmark format")] = "auto",
+    encoding: Annotated[str | None, Option("the text's encoding, such as cp1252")] = None,
+    delimiter: Annotated[str | None, Option("what separates cells: a character, tab, space or ::")] = None,
+    decimal: Annotated[str | None, Option("the decimal mark: . or ,")] = None,
+    skip_rows: Annotated[int, Option("lines to pass over at the top")] = 0,
+    header_rows: Annotated[int | None, Option("rows of column names; 0 for none")] = None,
+    index_column: Annotated[
+        str | None, Option("the column of row labels, by name or number; or none")
+    ] = None,
+    drop_columns: Annotated[Any, Option("columns to leave out, by name or number, with commas", str)] = None,
+    missing: Annotated[Any, Option("further marks for a missing value, with commas", str)] = None,
+    sheet: Annotated[str | None, Option("the sheet of a workbook, by name or number")] = None,
+    variable: Annotated[str | None, Option("the array in a .mat or .npz file")] = None,
+    transpose: Annotated[bool, Option("exchange rows and columns")] = False,
+) -> Table:
+    """Read a table. With `triples`, lines that look like (row, column, value) make a sparse one.
+
+    Whatever is left as None is detected. The keyword-only arguments are also command-line flags.
+    """
+    checks.choice("format", format, FORMATS)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    skip = checks.count("skip_rows", skip_rows, least=0)
+    header_rows = None if header_rows is None else checks.count("header_rows", header_rows, least=0)
+    choices = Choices(decimal, index_column, _listed(drop_columns), _listed(missing))
+    data = read_bytes(path)
+    try:
+        kind = _kind(path, data)
+        if sheet is not None and kind != "xlsx":
+            raise InputError("it is not a workbook, so --sheet does not apply")
+        if variable is not None and kind not in ("mat", "npz"):
+            raise InputError("it is not a .mat or .npz file, so --variable does not apply")
+        found: Table | Columns
+        if kind in ("npy", "npz", "mat"):
+            reader = arrays.read_npz if kind == "npz" else arrays.read_mat
+            found = arrays.arrays_table(
+                {"the array": arrays.read_npy(data)} if kind == "npy" else reader(data), variable
+            )
+        elif kind == "arrow":
+            names, cells = sheets.read_arrow(data)
+            found = Columns(names, cells, range(1, len(cells[0]) + 1), choices)
+        elif kind == "xlsx":
+            found = _columns(sheets.read_workbook(data, sheet, skip), "", header_rows, choices)
+        elif (text := decode(data, encoding))[:1024].lstrip().lower().startswith("%%matrixmarket"):
+            found = sparse.read_matrix_market(text)
+        elif format == "libsvm" or (format == "auto" and sparse.is_libsvm(text)):
+            found = sparse.read_libsvm(text)
+        else:
+            found = _columns(*delimited.split(text, delimiter, skip), header_rows, choices)
+        table = _finished(found, format, triples, choices)
+    except (UnavailableError, MemoryError, Warning):
+        raise
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # Each library has its own errors for a damaged file, and documents few.
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path} is damaged, or not in the format that it seems: {cause}") from error
+    if transpose:
+        table.warn_of_unused()
+        return Table(table.values.T, table.index, table.columns, arrays=table.arrays, title=table.title)
+    return table
+
+
+def _listed(words: Any) -> Sequence[str]:
+    if words is None:
+        return ()
+    return [str(word).strip() for word in (words.split(",") if isinstance(words, str) else np.ravel(words))]
+
+
+def _kind(path: Path, data: bytes) -> str | None:
+    """Return the binary format of a file's content, if it has one."""
+    if data.startswith(b"PK\x03\x04"):
+        return archive_kind(zipfile.ZipFile(io.BytesIO(data)).namelist())
+    if path.suffix.lower() == ".mat" and data[2:4] == b"\0\0":
+        return "mat"  # Version 4 has no signature.
+    return next((kind for start, kind in _SIGNATURES.items() if data.startswith(start)), None)
+
+
+def _columns(rows: list[delimited.Row], delimiter: str, header_rows: int | None, choices: Choices) -> Columns:
+    title, names, body = find_layout(rows, header_rows)
+    # A title may declare its own marks, as in "Missing data are marked -99.99 or -999".
+    declared = re.findall(r"-?\b9{2,}(?:\.9+)?\b", " ".join(_MISSING_NOTE.findall(title)))
+    choices = replace(choices, missing=[*choices.missing, *declared])
+    cells = list(zip(*(row.cells for row in body), strict=True))
+    return Columns(names, cells, [row.line for row in body], choices, delimiter, title)
+
+
+def _finished(found: Table | Columns, format: str, triples: bool, choices: Choices) -> Table:
+    if isinstance(found, Table):
+        if format != "triples" and choices == Choices():
+            return found
+        if hasattr(found.values, "tocsr") or found.values.ndim != 2:
+            raise InputError("it does not hold a plain matrix, so the options on columns do not apply")
+        names = None if found.columns is None else list(found.columns)
+        columns = Columns(names, list(found.values.T), range(1, len(found.values) + 1), choices)
+        return replace(_finished(columns, format, False, choices), arrays=found.arrays)
+    if format == "triples" or (format == "auto" and triples and sparse.are_triples(found)):
+        return sparse.read_triples(found)
+    return found.table()

@@ -1,0 +1,128 @@
+"""Formats with rows and typed cells: Excel workbooks, Parquet and Feather."""
+
+import datetime
+import io
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from fo_relax.errors import InputError
+from fo_relax.io.content import check_bytes, check_shape
+from fo_relax.io.tables.delimited import CELL_BYTES, Row
+from fo_relax.problems import checks
+
+
+def read_workbook(data: bytes, sheet: str | None, skip: int) -> list[Row]:
+    """Return the rows of the sheet that was asked for, or else of the only one that holds anything."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        sheets = _xlsx(data) if data.startswith(b"PK") else _xls(data)
+        names = list(sheets)
+        if sheet is not None:
+            numbered = {str(at): name for at, name in enumerate(names, 1)}
+            if (name := sheet if sheet in sheets else numbered.get(str(sheet))) is None:
+                raise InputError(f"it has no sheet {sheet!r}; its sheets are {checks.names(names)}")
+            sheets = {name: sheets[name]}
+        streams = {name: _rows(cells, skip) for name, cells in sheets.items()}
+        filled = {name: first for name, stream in streams.items() if (first := next(stream, None))}
+        if len(filled) > 1:
+            raise InputError(f"it has the sheets {checks.names(filled)}; choose one with --sheet")
+        rows = [row for name, first in filled.items() for row in (first, *streams[name])]
+    width = max((len(row.cells) for row in rows), default=0)
+    left = min((next(at for at, cell in enumerate(row.cells) if cell) for row in rows), default=0)
+    return [Row(line, (cells + [""] * (width - len(cells)))[left:]) for line, cells in rows]
+
+
+def _rows(sheet: Iterable[Sequence[Any]], skip: int) -> Iterator[Row]:
+    width = 0
+    for line, values in enumerate(sheet, 1):
+        cells = [_spelled(value) for value in values]
+        while cells and not cells[-1]:
+            cells.pop()
+        if len(cells) > width or line % 1024 == 0:
+            check_shape("the sheet", (line, width := max(width, len(cells))), cost=CELL_BYTES)
+        if cells and line > skip:
+            yield Row(line, cells)
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        # With an exponent, 1.234 cannot be taken for a thousand if other cells have decimal commas.
+        return text + "e0" if text[-4:-3] == "." and "e" not in text else text
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else str(value).strip()
+
+
+def _xlsx(data: bytes) -> dict[str, Iterable[Sequence[Any]]]:
+    openpyxl = checks.optional_package("openpyxl", "an Excel file", "files")
+    saved, typed = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)
+    )
+
+    def values(name: str) -> Iterator[Sequence[Any]]:
+        saved[name].reset_dimensions()  # Some programs state a wrong size, which would cut the sheet short.
+        typed[name].reset_dimensions()
+        formulas, read = typed[name].iter_rows(values_only=True), 0
+        for line, row in enumerate(saved[name].iter_rows(), 1):
+            cells = [cell.value for cell in row]
+            if blank := [at for at, cell in enumerate(row) if cell.value is None and cell.data_type == "n"]:
+                *_, written = (next(formulas) for _ in range(line - read))
+                read = line
+                if any(written[at] is not None for at in blank):
+                    raise InputError(
+                        f"row {line} has a formula with no saved value; open and save it in Excel"
+                    )
+            yield cells
+
+    return {sheet.title: values(sheet.title) for sheet in saved.worksheets}
+
+
+def _xls(data: bytes) -> dict[str, Iterable[Sequence[Any]]]:
+    xlrd = checks.optional_package("xlrd", "an Excel 97 file", "files")
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO())
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        return "#N/A" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    return {sheet.name: ([*map(value, row)] for row in sheet.get_rows()) for sheet in book.sheets()}
+
+
+def read_arrow(data: bytes) -> tuple[list[str], list[Any]]:
+    """Return the names and columns of a Parquet or Feather file, with a pandas index first."""
+    arrow = checks.optional_package("pyarrow", "a Parquet or Feather file", "files")
+    if data.startswith(b"PAR1"):
+        from pyarrow.parquet import ParquetFile
+
+        file = ParquetFile(arrow.BufferReader(data))
+        about = file.metadata
+        check_shape("the table", (about.num_rows, about.num_columns), cost=32)
+        check_bytes(
+            "the table", sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+        )
+        table = file.read()
+    else:
+        from pyarrow.dataset import IpcFileFormat
+
+        fragment = IpcFileFormat().make_fragment(arrow.py_buffer(data))
+        check_shape("the table", (fragment.count_rows(), len(fragment.physical_schema)), cost=32)
+        table = fragment.to_table()
+    frame = table.to_pandas()
+    names, series = list(checks.labels(frame, 1) or ()), [column for _, column in frame.items()]
+    if frame.index.names != [None] or not checks.is_counting(checks.labels(frame, 0)):
+        names = [str(name or "") for name in frame.index.names] + names
+        series = [frame.index.get_level_values(at).to_series() for at in range(frame.index.nlevels)] + series
+    return names, [_column(column) for column in series]
+
+
+def _column(series: Any) -> Any:
+    if series.dtype.kind in "iu" and not series.hasnans:
+        return series.to_numpy(dtype=f"{series.dtype.kind}8")  # Long ids would lose digits as floats.
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    return ["" if absent else _spelled(value) for value, absent in zip(series, series.isna(), strict=True)]

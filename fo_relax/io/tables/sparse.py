@@ -1,0 +1,141 @@
+"""Sparse tables: Matrix Market, LIBSVM, and (row, column, value) triples such as ratings."""
+
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.io.content import check_shape
+from fo_relax.io.tables.cells import Kind, is_whole
+from fo_relax.io.tables.columns import Columns
+from fo_relax.problems import checks
+from fo_relax.problems.table import Table
+
+_LIBSVM = re.compile(r"^\s*[-+.\deE]+([ \t]+qid:\d+)?([ \t]+\d+:[-+.\deE]+)+[ \t]*(#.*)?$", re.MULTILINE)
+_RATING = re.compile(r".*(rating|score|stars|value)s?", re.IGNORECASE)
+_TIME = re.compile(r".*(time|date).*|ts", re.IGNORECASE)
+
+
+def is_libsvm(text: str) -> bool:
+    lines = [line[:200].rsplit(" ", len(line) > 200)[0] for line in text[: 2**16].split("\n")[:50]]
+    others = (line for line in lines if len(line.split()) > 1 and not line.lstrip().startswith("#"))
+    return _LIBSVM.match(next(others, "")) is not None
+
+
+def read_libsvm(text: str) -> Table:
+    """The features keep the numbers that they have in the file, and the labels become the array y."""
+    from sklearn.datasets import load_svmlight_file
+
+    features, response = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
+    check_shape("the matrix", features.shape, features.nnz)
+    first = int(features.indices.min(initial=1) > 0)
+    columns = tuple(map(str, range(first, features.shape[1])))
+    return Table(features[:, first:], columns, arrays={"y": response})
+
+
+def read_matrix_market(text: str) -> Table:
+    from scipy.io import mminfo, mmread
+
+    data = text.strip().encode() + b"\n"
+    rows, columns, stored, layout, _, _ = mminfo(io.BytesIO(data))
+    check_shape("the matrix", (rows, columns), stored if layout == "coordinate" else None, cost=48)
+    if not min(rows, columns) or stored > 2 * len(data):
+        raise InputError(
+            f"its header promises {rows:,} × {columns:,} with {stored:,} entries, which are not there"
+        )
+    # The parser stops at a comma and keeps what it has, so that 1,5 would become 1.
+    if odd := re.search(
+        r"^[^%\n]*[^-+.\d\seE%][^\n]*", re.sub(r"(?i)nan|inf(inity)?", "", text), re.MULTILINE
+    ):
+        raise InputError(f"the line {odd[0][:60]!r} holds something other than plain numbers")
+    matrix = mmread(io.BytesIO(data), spmatrix=False)
+    if np.iscomplexobj(matrix):
+        raise InputError("it holds complex numbers")
+    if layout != "coordinate":
+        return Table(matrix.astype(np.float64))
+    names = range(1, rows + 1), range(1, columns + 1)
+    return Table(_entries(matrix.row, matrix.col, matrix.data.astype(np.float64), *names))
+
+
+def _entries(rows: Array, columns: Array, values: Array, index: Sequence[Any], names: Sequence[Any]) -> Any:
+    """Return a sparse array that keeps explicit zeros. A repeated entry counts once, and must agree."""
+    from scipy import sparse
+
+    order = np.lexsort((columns, rows))
+    rows, columns, values = rows[order], columns[order], values[order]
+    again = np.r_[False, (np.diff(rows) == 0) & (np.diff(columns) == 0)][: len(rows)]
+    if (clash := np.flatnonzero(again & (values != np.roll(values, 1)))).size:
+        at = clash[0]
+        raise InputError(
+            f"row {index[rows[at]]!r}, column {names[columns[at]]!r} is given as both {values[at - 1]:g} and "
+            f"{values[at]:g}; keep one, or give --format table if these lines are not triples"
+        )
+    return sparse.csr_array((values[~again], (rows[~again], columns[~again])), shape=(len(index), len(names)))
+
+
+def _without_time(columns: Columns) -> list[int]:
+    """Return the columns that are left once a timestamp and a column of row numbers are set aside."""
+    kept = [at for at in columns.kept if columns.names[at] or at != columns.kept[0]]
+    for at in reversed(kept) if len(kept) == 4 else ():
+        seconds = at == kept[-1] and all(is_whole(cell) and len(cell) >= 9 for cell in columns.words(at))
+        if seconds or columns.kind(at) is Kind.DATE or _TIME.fullmatch(columns.names[at]):
+            return [other for other in kept if other != at]
+    return kept
+
+
+def are_triples(columns: Columns) -> bool:
+    """Whether the rows are two ids and a value, perhaps with a timestamp."""
+    kept = _without_time(columns)
+    if len(kept) != 3 or columns.kind(kept[2]) is not Kind.NUMBER:
+        return False
+    ids = [columns.words(at) for at in kept[:2]]
+    worded = [columns.kind(at) is not Kind.NUMBER for at in kept[:2]]
+    if not all(
+        text or all(is_whole(cell.removesuffix(".0")) or not cell for cell in cells)
+        for text, cells in zip(worded, ids, strict=True)
+    ):
+        return False
+    if (
+        columns.delimiter == "::"
+        or len(columns.kept) > 3
+        or worded[1]
+        or _RATING.fullmatch(columns.names[kept[2]])
+    ):
+        return True
+    if not all(map(all, ids)) or len(set(ids[0])) == len(ids[0]):
+        return False
+    if not worded[0]:
+        checks.warn("the three columns were read as row, column and value; for a matrix, give --format table")
+    return True
+
+
+def read_triples(columns: Columns) -> Table:
+    """The ids, whatever they are, become the labels: whole numbers in their order, others alphabetically."""
+    kept = _without_time(columns)
+    if len(kept) != 3:
+        raise InputError(
+            f"triples have a row, a column, a value and perhaps a time, but it has {len(kept)} columns; "
+            "give --drop-columns"
+        )
+    values, codes, labels = columns.numbers(kept[2:])[:, 0], [], []
+    for at in kept[:2]:
+        cells = columns.words(at)
+        if "" in cells:
+            raise InputError(
+                f"line {columns.lines[cells.index('')]} has no id in column {columns.names[at]!r}"
+            )
+        ids = sorted(set(cells))
+        if all(map(is_whole, ids)):
+            ids.sort(key=len)
+        places = {label: place for place, label in enumerate(ids)}
+        codes.append(np.array([places[cell] for cell in cells]))
+        labels.append(tuple(ids))
+    seen = ~np.isnan(values)
+    if not seen.all():
+        checks.warn(f"{np.count_nonzero(~seen):,} triples have no value, and count as not observed")
+    matrix = _entries(codes[0][seen], codes[1][seen], values[seen], labels[0], labels[1])
+    return Table(matrix, labels[1], labels[0], columns.names[kept[0]] if columns.named else "")
