@@ -17,12 +17,16 @@ _CORNER = (10, 6)
 
 
 def solution_table(result: Result) -> Table | None:
-    """Return the incumbent as a dense table in which every row and column has a name."""
+    """Return the incumbent as a table in which every row and column has a name.
+
+    A matrix that is held in factors stays so, and only the parts that are sliced from it are formed.
+    """
     if result.x is None:
         return None
     table = result.problem.tabulate(result.x)
-    values = table.values.toarray() if hasattr(table.values, "toarray") else np.asarray(table.values)
-    values = values.reshape(len(values), -1)
+    values = table.values.toarray() if hasattr(type(table.values), "toarray") else table.values
+    if np.ndim(values) != 2 or np.shape(values)[1] <= _CORNER[1]:
+        values = np.asarray(values).reshape(len(values), -1)
     unnamed = ("x",) if values.shape[1] == 1 else tuple(map(str, range(values.shape[1])))
     index = table.index or tuple(map(str, range(len(values))))
     return Table(values, table.columns or unnamed, index, table.index_name)
@@ -38,7 +42,7 @@ def labelled(result: Result) -> Any:
         pd.RangeIndex(len(names)) if names == tuple(map(str, range(len(names)))) else pd.Index(names)
         for names in (table.index or (), table.columns or ())
     )
-    frame = pd.DataFrame(table.values, index.rename(table.index_name or None), columns, copy=True)
+    frame = pd.DataFrame(np.asarray(table.values), index.rename(table.index_name or None), columns, copy=True)
     return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
 
 
@@ -77,7 +81,7 @@ def _excerpt(result: Result) -> tuple[list[list[str]], str]:
     if table is None:
         return [], ""
     values, index, columns = table.values, table.index or (), table.columns or ()
-    rows = np.flatnonzero(values.any(axis=1))
+    rows = np.flatnonzero(values.any(axis=1)) if isinstance(values, np.ndarray) else np.arange(len(values))
     remark = f"{len(rows):,} of {len(values):,} are not zero" if len(rows) < len(values) else ""
     if len(columns) == 1:
         rows = rows[np.argsort(-np.abs(values[rows, 0]), kind="stable")]

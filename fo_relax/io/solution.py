@@ -1,7 +1,7 @@
 """Solutions as labelled CSV."""
 
+import codecs
 import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -21,20 +21,21 @@ def csv_text(label: str) -> str:
 
 def write_csv(results: Result | Sequence[Result], path: Path) -> None:
     """Write a solution, or one row for each point of a path. Numbers keep all their digits."""
-    rows = list(_solution_rows(results) if isinstance(results, Result) else _path_rows(results))
-    cells = [[csv_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows]
-    text = io.StringIO()
-    csv.writer(text).writerows(cells)
+    rows = _solution_rows(results) if isinstance(results, Result) else _path_rows(results)
+    tables = map(solution_table, [results] if isinstance(results, Result) else results)
+    labels = (label for table in tables if table for label in (*(table.index or ()), *(table.columns or ())))
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    encoding = "utf-8" if all(map(str.isascii, labels)) else "utf-8-sig"
     with replacing(path) as stream:
-        stream.write(text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "replace"))
+        writer = csv.writer(codecs.getwriter(encoding)(stream, "replace"))
+        writer.writerows([csv_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
 
 
 def _solution_rows(result: Result) -> Iterator[list[Any]]:
     if (table := solution_table(result)) is not None:
         yield [table.index_name, *(table.columns or ())]
-        for label, values in zip(table.index or (), table.values, strict=True):
-            yield [label, *(values + 0.0).tolist()]
+        for at, label in enumerate(table.index or ()):
+            yield [label, *(table.values[at] + 0.0).tolist()]
 
 
 def _path_rows(results: Sequence[Result]) -> Iterator[list[Any]]:

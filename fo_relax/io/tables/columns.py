@@ -127,7 +127,8 @@ class Columns:
         numeric = [at for at in self.kept if kinds[at] is Kind.NUMBER and at != index and at not in counters]
         text = [at for at in self.kept if kinds[at] is not Kind.NUMBER and at != index]
         for at in counters:
-            if not _UNNAMED.fullmatch(name := self.names[at]) and not _DATED.fullmatch(name):
+            name, chosen = self.names[at], at == index and self.choices.index_column is not None
+            if self.named and not (chosen or _UNNAMED.fullmatch(name) or _DATED.fullmatch(name)):
                 checks.warn(
                     f"column {name!r} was taken for row labels; if it is data, give --index-column none"
                 )

@@ -2,12 +2,13 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from fo_relax.errors import InputError
 from fo_relax.io.content import check_shape
-from fo_relax.io.tables.cells import Kind, kind_of
+from fo_relax.io.tables.cells import PLAIN_NUMBER, Kind, kind_of
 
 # In order of preference. A space stands for any run of spaces and tabs.
 _DELIMITERS = ("::", "\t", ";", "|", ",", " ")
@@ -55,25 +56,33 @@ def _rows(lines: Iterable[str], delimiter: str, skip: int = 0, strict: bool = Tr
 
 
 def _detect(lines: list[str]) -> str:
-    """Choose the delimiter under which most of the text falls into whole numbers and dates."""
-    filled = [line for line in lines[:80] + lines[80:][-10:] if line.strip()]
-    sample = [line[:400] for line in filled]
-
-    def merit(delimiter: str) -> tuple[int, bool]:
-        rows = [row.cells for row in _rows(sample, delimiter, strict=False)]
-        # A column of dates such as "2 Jan 2024" or of grouped digits is one column, if there is only one.
-        pieces = (cell for cells in rows if len(cells) > 1 for cell in cells)
-        clean = sum(len("".join(cell.split())) for cell in pieces if kind_of(cell) is not Kind.WORD)
-        return clean, 2 * sum(len(cells) > 1 for cells in rows) > len(rows)
-
-    merits = {
-        delimiter: merit(delimiter) for delimiter in _DELIMITERS if any(delimiter in line for line in sample)
+    """Choose the first delimiter that cuts most lines into the same number of cells."""
+    filled = [line for line in lines[:60] + lines[60:][-20:] if line.strip()]
+    sample = [line for line in filled if re.search(r"\d", line)]
+    sample = sample if 3 * len(sample) > len(filled) else filled
+    candidates = [mark for mark in _DELIMITERS[:-1] if any(mark in line for line in sample)] + [" "]
+    if sample and all(",\t" in line for line in sample):
+        candidates.remove("\t")
+    widths = {
+        mark: Counter(len(row.cells) for row in _rows(sample, mark, strict=False)) for mark in candidates
     }
-    if any("\t" in line for line in sample):
-        merits[" "] = merit(" ")
-    best = max((clean for clean, _ in merits.values()), default=0)
-    # Spaces also cut numbers out of labels such as "Fund 2", so they must be clearly better to win.
-    for delimiter, (clean, splits) in merits.items():
-        if splits and (clean >= 0.9 * best or (delimiter != " " and 20 * best < sum(map(len, sample)))):
-            return delimiter
-    return max(merits, key=merits.__getitem__) if best and len(merits) > (" " in merits) else ","
+    agreeing = {
+        mark: max((n for width, n in found.items() if width > 1), default=0) for mark, found in widths.items()
+    }
+    for mark in candidates[:-1]:
+        if 2 * agreeing[mark] >= len(sample) > 0:
+            rival = agreeing[" "] >= agreeing[mark] and mark in ",\t"
+            return " " if rival and _cuts_numbers(sample, mark) else mark
+    best = max(candidates, key=lambda mark: len(sample) - widths[mark][1])
+    return best if 2 * widths[best][1] <= len(sample) else "\t"
+
+
+def _cuts_numbers(sample: list[str], delimiter: str) -> bool:
+    """Whether a delimiter leaves cells such as "5 2" in most lines, as the comma does in "1,5 2,5"."""
+    rows = [row.cells[delimiter == "," : 40] for row in _rows(sample, delimiter, strict=False)]
+
+    def is_joined(cell: str) -> bool:
+        parts = cell.split()
+        return len(parts) > 1 and kind_of(cell) is Kind.WORD and all(map(PLAIN_NUMBER.fullmatch, parts))
+
+    return 2 * sum(any(map(is_joined, cells)) for cells in rows) >= len(rows)

@@ -69,6 +69,8 @@ class _Shape:
             return numbers >= words
         # Only missing values: data if they are marked as such, or if the row has a date.
         marked = any(cells[at].strip() for at in self.numeric if at < len(cells))
+        if self.kinds[0] is Kind.WORD and cells[0].strip() in ("", "-"):
+            return False  # Where rows have labels, one with none is a row of units.
         return marked or kind_of(cells[0]) is Kind.DATE
 
     def heads(self, first: Row, below: Sequence[Row]) -> bool:
@@ -90,8 +92,17 @@ class _Shape:
             return counted or self.kinds[0] in (Kind.WORD, Kind.DATE)
         if kinds[0] is Kind.WORD and _CORNER.fullmatch(cells[0]) and len(numbers) > 1:
             return True
-        fractions = any(not is_whole(cell) for row in rest for cell in row[:_PROBED])
-        return len(cells) > 1 and checks.is_counting(cells) and (fractions or len(cells) > 5)
+        # pandas names columns 0, 1, 2, …, but a matrix of distances or a list of edges may start so too.
+        if len(cells) < 2 or len(cells) == len(below) + 1 or not checks.is_counting(cells):
+            return False
+        fractional = {
+            at for row in rest for at, cell in enumerate(row[:_PROBED]) if "." in cell or "," in cell
+        }
+        if found := len(cells) > 5 or len(fractional) == len(cells):
+            checks.warn(
+                f"line {first.line} was taken for column numbers; if it is data, give --header-rows 0"
+            )
+        return found
 
 
 def find_layout(rows: list[Row], header_rows: int | None) -> Layout:

@@ -16,6 +16,8 @@ from fo_relax.problems import checks
 from fo_relax.problems.table import Table
 
 _LIBSVM = re.compile(r"^\s*[-+.\deE]+([ \t]+qid:\d+)?([ \t]+\d+:[-+.\deE]+)+[ \t]*(#.*)?$", re.MULTILINE)
+_USER = re.compile(r"(user|customer|reviewer|row)[-_ ]?(id)?", re.IGNORECASE)
+_ITEM = re.compile(r"(item|movie|product|book|col|column|isbn|asin)[-_ ]?(id)?", re.IGNORECASE)
 _RATING = re.compile(r".*(rating|score|stars|value)s?", re.IGNORECASE)
 _TIME = re.compile(r".*(time|date).*|ts", re.IGNORECASE)
 
@@ -77,8 +79,16 @@ def _entries(rows: Array, columns: Array, values: Array, index: Sequence[Any], n
     return sparse.csr_array((values[~again], (rows[~again], columns[~again])), shape=(len(index), len(names)))
 
 
-def _without_time(columns: Columns) -> list[int]:
-    """Return the columns that are left once a timestamp and a column of row numbers are set aside."""
+def _triple(columns: Columns) -> list[int]:
+    """Return the columns that are left once a timestamp and a column of row numbers are set aside.
+
+    Columns that are named like user, item and rating may come in any order, and among others.
+    """
+    roles = [
+        [at for at in columns.kept if role.fullmatch(columns.names[at])] for role in (_USER, _ITEM, _RATING)
+    ]
+    if all(len(found) == 1 for found in roles):
+        return [found[0] for found in roles]
     kept = [at for at in columns.kept if columns.names[at] or at != columns.kept[0]]
     for at in reversed(kept) if len(kept) == 4 else ():
         seconds = at == kept[-1] and all(is_whole(cell) and len(cell) >= 9 for cell in columns.words(at))
@@ -89,7 +99,7 @@ def _without_time(columns: Columns) -> list[int]:
 
 def are_triples(columns: Columns) -> bool:
     """Whether the rows are two ids and a value, perhaps with a timestamp."""
-    kept = _without_time(columns)
+    kept = _triple(columns)
     if len(kept) != 3 or columns.kind(kept[2]) is not Kind.NUMBER:
         return False
     ids = [columns.words(at) for at in kept[:2]]
@@ -115,12 +125,15 @@ def are_triples(columns: Columns) -> bool:
 
 def read_triples(columns: Columns) -> Table:
     """The ids, whatever they are, become the labels: whole numbers in their order, others alphabetically."""
-    kept = _without_time(columns)
+    kept = _triple(columns)
     if len(kept) != 3:
         raise InputError(
             f"triples have a row, a column, a value and perhaps a time, but it has {len(kept)} columns; "
             "give --drop-columns"
         )
+    others = [at for at in columns.kept if at not in kept and columns.named and columns.names[at]]
+    if others := [at for at in others if not _TIME.fullmatch(columns.names[at])]:
+        checks.warn(f"left out, as no part of a triple: column {checks.names(others, columns.names)}")
     values, codes, labels = columns.numbers(kept[2:])[:, 0], [], []
     for at in kept[:2]:
         cells = columns.words(at)
