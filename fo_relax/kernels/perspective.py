@@ -49,21 +49,25 @@ def perspective_prox(
     near = jnp.maximum(jnp.where(values < 0, -penalty.upper, penalty.lower), 0.0)
     far = jnp.where(values < 0, -penalty.lower, penalty.upper)
     movable, on = (fixed == FREE) & (far > 0), (fixed == 1).astype(values.dtype)
-    far = jnp.where(far > 0, far, 1.0)
-    flatness = jnp.sqrt(2 / penalty.ridge)
+    far = jnp.maximum(far, 0.0)
+    # Division and roots dominate an iteration, so they are kept to the columns' data and to scalars.
+    flatness, steepness = jnp.sqrt(2 / penalty.ridge), jnp.sqrt(penalty.ridge / 2)
+    per_lower, per_upper = (1 / jnp.abs(jnp.where(side == 0, 1e-30, side)) for side in penalty[1:3])
+    per_near = jnp.where(near > 0, jnp.where(values < 0, per_upper, per_lower), jnp.inf)
+    per_far = jnp.where(values < 0, per_lower, per_upper)
 
-    def indicators(multiplier: Array) -> tuple[Array, Array, Array]:
-        """Return z, its derivative in the multiplier, and the knee."""
+    def indicators(multiplier: Array) -> tuple[Array, Array]:
+        """Return z, and its derivative in the multiplier."""
         price = penalty.price + multiplier
-        unclipped = jnp.sqrt(price) * flatness
-        knee = jnp.clip(unclipped, near, far)
-        raw = (size - step * (penalty.ridge * knee / 2 + price / knee)) / knee
-        slope = jnp.where(knee == unclipped, -size / (2 * price * knee), -step / knee**2)
+        unclipped = jax.lax.rsqrt(price) * steepness
+        per_knee = jnp.clip(unclipped, per_far, per_near)
+        raw = per_knee * (size - step * price * per_knee) - step * penalty.ridge / 2
+        slope = -per_knee * jnp.where(per_knee == unclipped, size * (0.5 / price), step * per_knee)
         z = jnp.where(movable, jnp.clip(raw, 0.0, 1.0), on)
-        return z, jnp.where(movable & (raw > 0) & (raw < 1), slope, 0.0), knee
+        return z, jnp.where(movable & (raw > 0) & (raw < 1), slope, 0.0)
 
     def group_sums(multipliers: Array) -> tuple[Array, Array]:
-        z, slope, _ = indicators(multipliers[budget.groups])
+        z, slope = indicators(multipliers[budget.groups])
         count = len(budget.group_limits)
         return jax.ops.segment_sum(z, budget.groups, count), jax.ops.segment_sum(slope, budget.groups, count)
 
@@ -71,12 +75,13 @@ def perspective_prox(
 
     def overall_sums(multiplier: Array) -> tuple[Array, Array]:
         each = Prices(multiplier, groups).each(budget)
-        z, slope, _ = indicators(each)
+        z, slope = indicators(each)
         return z.sum(), jnp.where(each == multiplier, slope, 0.0).sum()
 
     prices = Prices(_multiplier(overall_sums, budget.limit, guess.overall), groups)
-    z, _, knee = indicators(prices.each(budget))
-    shrunk = values / (1 + step * penalty.ridge)
+    z, _ = indicators(prices.each(budget))
+    knee = jnp.clip(jnp.sqrt(penalty.price + prices.each(budget)) * flatness, near, far)
+    shrunk = values * (1 / (1 + step * penalty.ridge))
     x = jnp.where(z < 1, sign * z * knee, sign * jnp.clip(jnp.abs(shrunk), knee, far))
     return jnp.where(fixed == 1, jnp.clip(shrunk, penalty.lower, penalty.upper), x), z, prices
 

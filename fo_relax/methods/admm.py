@@ -13,6 +13,9 @@ from fo_relax.kernels import admm
 from fo_relax.kernels.sparse import Block, dual_value, primal_value, relative_difference
 from fo_relax.methods.working_set import Iterate, WorkingSetMethod
 
+# Columns are scaled to curvature 1. This suits most problems; the rest adapt from it.
+FIRST_PENALTY = 0.3
+
 
 class Data(NamedTuple):
     block: Block
@@ -69,12 +72,6 @@ def factorise(form: SparseForm, block: Block, penalty: float, weights: Array) ->
     return admm.Splitting(np.float64(penalty), weights, inverse, None)  # type: ignore[arg-type]
 
 
-def first_penalty(form: SparseForm, live: int) -> float:
-    """Return the geometric mean of the two curvatures: the quadratic's or loss's, and the ridge's."""
-    ridge = float(np.mean(form.penalty.ridge[:live]))
-    return math.sqrt(max(1 - ridge, 1e-3) * max(ridge, 1e-3))
-
-
 class Admm(WorkingSetMethod):
     """The penalty follows the ratio of how far the multipliers and the variables have moved."""
 
@@ -84,8 +81,8 @@ class Admm(WorkingSetMethod):
 
     def load(self, start: Iterate, pull: Array) -> None:
         part = self.part
-        self.tuning.setdefault("penalty", np.array(first_penalty(part, len(self.columns))))
-        self.tuning.setdefault("loss_penalty", np.array(0.2))
+        self.tuning.setdefault("penalty", np.array(FIRST_PENALTY))
+        self.tuning.setdefault("loss_penalty", np.array(FIRST_PENALTY))
         # A column that is new to the set starts at rest, rather than with the pull that brought it in.
         pull = np.where(start.z > 0, pull, 0.0) if start.z.any() else 0 * pull
         self.latest: Any = admm.Variables(*start, pull, part.image(start.x, start.intercept))  # type: ignore[call-arg]
@@ -119,7 +116,7 @@ class Admm(WorkingSetMethod):
             current = float(self.tuning[name])
             wanted = np.linalg.norm(dual) / (np.linalg.norm(primal) + 1e-300)
             factor = float(np.clip(wanted / current, 1e-2, 1e2)) ** 0.5
-            if wanted > 0 and not 0.7 < factor < 1.4:
+            if wanted > 0 and self.retunes > 1 and not 0.6 < factor < 1.7:
                 self.tuning[name], changed = np.clip(np.array(current * factor), 1e-7, 1e5), True
         if changed:
             self.data = self.data._replace(splitting=self.backend.put(self._splitting()))

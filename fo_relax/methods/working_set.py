@@ -61,7 +61,9 @@ def block_of(form: SparseForm, live: int) -> Block:
         factor if wide and depth else None,  # type: ignore[arg-type]
     )
     fixed = np.where(np.arange(form.size) < live, FREE, 0).astype(np.int8)
-    return Block(quadratic, form.rows, form.loss, form.free, form.penalty, form.budget, fixed)  # type: ignore[arg-type]
+    # Every column has the same price, and as one number it spares the proximal map a root per column.
+    penalty = form.penalty._replace(price=form.penalty.price[0])
+    return Block(quadratic, form.rows, form.loss, form.free, penalty, form.budget, fixed)  # type: ignore[arg-type]
 
 
 def initial_prices(form: SparseForm) -> Prices:

@@ -10,7 +10,7 @@ from fo_relax.forms.budget import FREE
 from fo_relax.forms.sparse import SparseForm
 from fo_relax.forms.subproblem import Fit, feasibility_cut, fit
 from fo_relax.kernels import admm, nodes
-from fo_relax.methods.admm import factorise, first_penalty, row_penalties
+from fo_relax.methods.admm import FIRST_PENALTY, factorise, row_penalties
 from fo_relax.methods.working_set import block_of, initial_prices, padded
 from fo_relax.rounding.supports import greedy
 from fo_relax.rounding.swaps import local_search
@@ -54,8 +54,8 @@ class SparseRelaxer:
         self.part = padded(self.unit, bucket(len(self.core)))
         self.block = block_of(self.part, len(self.core))
         tuning = self.run.state
-        penalty = float(tuning.get("tuning_penalty", first_penalty(self.part, len(self.core))))
-        weights = row_penalties(self.part, penalty, float(tuning.get("tuning_loss_penalty", 0.2)))
+        penalty = float(tuning.get("tuning_penalty", FIRST_PENALTY))
+        weights = row_penalties(self.part, penalty, float(tuning.get("tuning_loss_penalty", FIRST_PENALTY)))
         self.data = self.run.backend.put((self.block, factorise(self.part, self.block, penalty, weights)))
 
     def admit(self, slot: int, fixed: Array, warm: Array | None) -> None:
