@@ -76,6 +76,25 @@ class Result:
         except KeyError:
             raise AttributeError(f"this Result has no attribute {name!r}") from None
 
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.details]
+
+    @property
+    def solution(self) -> Any:
+        """The incumbent with its labels: a pandas Series, a DataFrame if it has several columns, or None."""
+        from fo_relax.display import labelled
+
+        return labelled(self)
+
+    def _repr_html_(self) -> str:
+        from fo_relax.display import html
+
+        return html(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """IPython shows a result in full, but one line for each in a list."""
+        printer.text(repr(self) if len(printer.stack) > 1 else str(self))
+
     def __str__(self) -> str:
         from fo_relax.display import summary
 

@@ -35,8 +35,9 @@ def test_a_frame_comes_back(tmp_path, writer):
 
 
 def test_an_old_workbook():
+    """The file is FRAME, saved as an Excel 97 workbook."""
     pytest.importorskip("xlrd")
-    table = read_table(Path(__file__).parent / "layouts" / "excel97.xls")
+    table = read_table(Path(__file__).parent / "excel97.xls")
     assert table.index[0] == "2024-01-02"
     assert_array_equal(table.values, FRAME)
 
