@@ -147,10 +147,10 @@ class ComponentForm:
         terms = np.zeros(self.size)
         if len(columns) < self.size:
             diagonal = self.matrix.diagonal - level - multiplier
-            terms = _ball(diagonal, self._outside(columns, level))
+            terms = ball(diagonal, self._outside(columns, level))
         squares = self.magnitude(rows) ** 2
         np.fill_diagonal(squares, 0.0)
-        terms[columns] = _ball(np.diag(rows), largest_sums(squares, np.full(len(columns), self.width - 1)))
+        terms[columns] = ball(np.diag(rows), largest_sums(squares, np.full(len(columns), self.width - 1)))
         extent = np.abs(entries).max() + np.abs(rows).max() + np.abs(inside).max()
         rounding = 4e-16 * self.rank * (len(columns) + self.mass) * extent
         return float(constant + level * self.mass + rounding), terms
@@ -170,7 +170,8 @@ class ComponentForm:
         return constant - float(self.union.minimise(-terms).value)
 
 
-def _ball(diagonal: Array, squares: Array) -> Array:
+def ball(diagonal: Array, squares: Array) -> Array:
+    """Return the largest B · X for X in the ball of radius 1/2 around e/2, from the parts of the row B."""
     return (diagonal + np.sqrt(diagonal**2 + squares)) / 2
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fo_relax.arrays import Array, Arrays
-from fo_relax.forms.circles import Circles, from_leading, spectral_bound
+from fo_relax.forms.circles import circles_of, from_leading, spectral_bound
 from fo_relax.forms.component import ComponentForm, Dual
 from fo_relax.kernels.component import Data, State, iterate
 from fo_relax.methods.driver import Method, Review
@@ -32,7 +32,10 @@ class Direct(Method):
         if crowded or (form.matrix.side <= 2000 and (form.rank > 1 or form.width > 50)):
             found.append(({"spectrum": np.zeros(0)}, spectral_bound(form)))
         if form.width < form.size or form.nonnegative:
-            circles, deviations = Circles(form), np.sqrt(np.maximum(form.matrix.diagonal / form.scale, 0.0))
+            circles, deviations = (
+                circles_of(form),
+                np.sqrt(np.maximum(form.matrix.diagonal / form.scale, 0.0)),
+            )
             # Starting from the deviations, the first bound is already as good as the trace.
             weights, bound = circles.balance(deviations + (1e-15 if deviations.any() else 1.0), 30)
             found.append(({"weights": weights}, from_leading(form, bound)))

@@ -10,8 +10,9 @@ from exact.model import Cut
 from fo_relax.arrays import Array, Arrays
 from fo_relax.errors import InputError
 from fo_relax.forms.budget import FREE, fixings
-from fo_relax.forms.circles import Circles, from_leading, spectral_bound
+from fo_relax.forms.circles import circles_of, from_leading, spectral_bound
 from fo_relax.forms.component import ComponentForm, Dual
+from fo_relax.forms.component_nodes import ComponentBranching
 from fo_relax.problems import checks
 from fo_relax.problems.base import FEASIBILITY, Problem
 
@@ -47,9 +48,9 @@ class ComponentProblem(Problem):
             weights = checks.dual(certificate, "weights", (form.size,))
             if not 1e-100 <= weights.min() <= weights.max() <= 1e100:
                 raise InputError("the certificate's 'weights' must be positive")
-            bounds.append(from_leading(form, Circles(form).reach(weights).max()))
+            bounds.append(from_leading(form, circles_of(form).reach(weights).max()))
         if "brauer" in certificate:
-            bounds.append(from_leading(form, Circles(form).brauer()))
+            bounds.append(from_leading(form, circles_of(form).brauer()))
         if "spectrum" in certificate:
             bounds.append(spectral_bound(form))
         return float(min(bounds))
@@ -66,6 +67,12 @@ class ComponentProblem(Problem):
             room = cut.constant - selection.value - objective + 1e-9 * (abs(objective) + self.scale)
             decided = fixings(selection, max(room, 0.0))
         return decided
+
+    def branching(self, certificate: Arrays) -> ComponentBranching:
+        """Return the problem as a tree sees it."""
+        size, cuts = self.form.size, self.cuts(certificate)
+        root = cuts[0] if cuts else Cut(self.bound(certificate), np.zeros(size))
+        return ComponentBranching(self.form, root.constant, root.slope, np.arange(size))
 
 
 def dual_of(form: ComponentForm, certificate: Arrays) -> Dual:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fo_relax.arrays import Array
 from fo_relax.forms.budget import Budget
-from fo_relax.forms.circles import Circles
+from fo_relax.forms.circles import circles_of
 from fo_relax.forms.component import ComponentForm
 from fo_relax.runtime.run import Run
 
@@ -75,7 +75,7 @@ class Climber:
     def seeds(self, count: int) -> Array:
         """Return the supports of features with their closest neighbours, the largest circles first."""
         form = self.form
-        reach = Circles(form).reach(np.ones(form.size))
+        reach = circles_of(form).reach(np.ones(form.size))
         rows = np.argsort(self.handicap - reach, kind="stable")[: min(count, self.batch)]
         scores = form.magnitude(form.matrix.rows(rows))
         if form.budget.groups is not None:
