@@ -14,6 +14,7 @@ from fo_relax.result import Result, Snapshot, Status
 from fo_relax.routes import Route, route_for
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
+from fo_relax.runtime.sharding import leading
 from fo_relax.runtime.signals import catching
 
 _CUT_SHORT = (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT)
@@ -61,7 +62,7 @@ def relax(
         rounding=rounding,
         seed=seed,
         progress=progress,
-        checkpoint=None if checkpoint is None else partial(keep, checkpoint),
+        checkpoint=None if checkpoint is None or not leading() else partial(keep, checkpoint),
         checkpoint_every=checkpoint_every,
     )
     return _carry_out(partial(_relax, method), problem, settings, device, precision, warm_start, checkpoint)
@@ -104,7 +105,7 @@ def solve(
         seed=seed,
         proof=proof,
         progress=progress,
-        checkpoint=None if checkpoint is None else partial(keep, checkpoint),
+        checkpoint=None if checkpoint is None or not leading() else partial(keep, checkpoint),
         checkpoint_every=checkpoint_every,
     )
     steps = partial(_solve, method, engine)

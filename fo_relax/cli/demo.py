@@ -14,10 +14,12 @@ def run(command: str, words: list[str]) -> int:
     arguments = parser.parse_args(words)
     from sklearn.datasets import load_diabetes
 
+    from fo_relax.runtime.cache import caching
+
     data = load_diabetes(scaled=False)
     features = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0)
     problem = fo_relax.SparseRegression(features, data.target, k=4, gamma=1.0, intercept=True)
-    with showing_progress(arguments.quiet) as progress:
+    with caching(), showing_progress(arguments.quiet) as progress:
         result = fo_relax.solve(problem, progress=progress, **given(arguments, SOLVER["solve"]))
     deliver(result, arguments)
     verified = fo_relax.verify(problem, result).ok

@@ -35,6 +35,11 @@ SOLVER = {
         "proof": Flag("keep the tree's leaves, for `fo-relax verify`", bool, False),
     },
 }
+HOSTS = {
+    "coordinator": Flag("HOST:PORT at which process 0 listens", str, None),
+    "processes": Flag("how many processes share the problem", int, None),
+    "process_id": Flag("this one's number, from 0", int, None),
+}
 
 
 class Parser(argparse.ArgumentParser):

@@ -15,6 +15,8 @@ COMMANDS = {
     "relax": ("solving", "a certified bound and a rounded solution"),
     "solve": ("solving", "the same, and then a search until the gap is closed"),
     "verify": ("verify", "recompute a run file's bound, and check its solution"),
+    "batch": ("batch.command", "run a grid of files and parameters, here or on Slurm"),
+    "doctor": ("doctor", "show devices, versions, engines and licence limits"),
     "demo": ("demo", "solve a real data set that scikit-learn ships"),
 }
 

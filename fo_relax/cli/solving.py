@@ -2,40 +2,100 @@
 
 import argparse
 import inspect
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import fo_relax
-from fo_relax.cli.flags import SOLVER, Parser, given, problem_flags
+from fo_relax.cli import output
+from fo_relax.cli.flags import HOSTS, SOLVER, Parser, given, problem_flags
 from fo_relax.cli.main import COMMANDS, EXIT_CODES
-from fo_relax.cli.output import add_output_flags, deliver, exit_code, showing_progress
+from fo_relax.errors import InputError
 from fo_relax.io.atomic import destination
+from fo_relax.options import flags_of
+from fo_relax.problems.base import Problem
 from fo_relax.registry import FAMILIES, family_class
+from fo_relax.result import Result
 from fo_relax.runtime.signals import catching
 
 
 def run(command: str, words: list[str]) -> int:
     arguments, options = _parse(command, words)
     settings = given(arguments, SOLVER[command])
-    if arguments.out is not None:
+    problem, sweep = _problem(arguments, options, settings)
+    if arguments.out is not None and sweep:
+        Path(arguments.out).mkdir(parents=True, exist_ok=True)
+    elif arguments.out is not None:
         destination(arguments.out)
-    if arguments.source is None:
-        problem = fo_relax.read(arguments.file, arguments.family, **options)
-    else:
-        earlier = settings["warm_start"] = fo_relax.load(arguments.source)
-        problem = (
-            fo_relax.read(arguments.file, arguments.family, **options) if arguments.file else earlier.problem
-        )
-    with catching(ending=True, resend=False):
-        with showing_progress(arguments.quiet) as progress:
-            result = getattr(fo_relax, command)(problem, progress=progress, **settings)
-        try:
-            if arguments.out is not None:
-                fo_relax.save(arguments.out, result)
-        finally:
-            deliver(result, arguments)
-    return exit_code(result, command)
+    # JAX loads only now, so that help and bad input are answered at once.
+    from fo_relax.runtime import cache, sharding
+
+    if hosts := given(arguments, HOSTS):
+        sharding.join(**hosts)
+        settings["method"] = "sharded"
+    with cache.caching(), catching(ending=True, resend=False):
+        with output.showing_progress(arguments.quiet or not sharding.leading()) as progress:
+            function = getattr(fo_relax, f"{command}_path" if sweep else command)
+            found = function(problem, progress=progress, **sweep, **settings)
+        results = found if sweep else [found]
+        if sharding.leading():
+            _hand_out(results, sweep, arguments)
+    cut_short = any(len(results) < len(values) for values in sweep.values())
+    return 130 if cut_short else max(output.exit_code(result, command) for result in results)
 
 
-def _parse(command: str, words: list[str]) -> tuple[argparse.Namespace, dict[str, object]]:
+def _problem(
+    arguments: argparse.Namespace, options: dict[str, Any], settings: dict[str, Any]
+) -> tuple[Problem, dict[str, list[Any]]]:
+    """Return the problem and the path's values, and put a warm start into `settings`."""
+    if arguments.source is not None:
+        settings["warm_start"] = fo_relax.load(arguments.source)
+    family = arguments.family or settings["warm_start"].problem.family
+    sweep = {} if arguments.over is None else _sweep(arguments.over, family)
+    if both := sweep.keys() & options.keys():
+        raise InputError(f"{min(both)} is given both by itself and in --over; keep one")
+    if arguments.file is None:
+        return settings["warm_start"].problem, sweep
+    first = {name: values[0] for name, values in sweep.items()}
+    return fo_relax.read(arguments.file, family, **options, **first), sweep
+
+
+def _sweep(text: str, family: str) -> dict[str, list[Any]]:
+    name, _, listed = text.partition("=")
+    name = name.replace("-", "_")
+    flags = {key: flag for key, flag in flags_of(family_class(family)).items() if flag.parse in (int, float)}
+    if name not in flags:
+        raise InputError(f"--over takes one of {', '.join(flags) or 'no arguments'} here, not {name!r}")
+    try:
+        if ":" not in listed:
+            return {name: [flags[name].parse(word) for word in listed.split(",")]}
+        first, last, count = listed.split(":")
+        values = np.linspace(float(first), float(last), int(count))
+        rounded = (round(value) if flags[name].parse is int else float(f"{value:.12g}") for value in values)
+        if int(count) > 0:
+            return {name: list(dict.fromkeys(rounded))}
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"--over takes {name}=A,B,C or {name}=FIRST:LAST:COUNT, not {text!r}")
+
+
+def _hand_out(results: list[Result], sweep: dict[str, list[Any]], arguments: argparse.Namespace) -> None:
+    """Save first, since the reader of our output may be gone; but print even if the disk is full."""
+    from fo_relax.paths import file_for
+
+    name = next(iter(sweep), None)
+    try:
+        for at, result in enumerate(results if arguments.out is not None else ()):
+            fo_relax.save(file_for(arguments.out, name, sweep[name][at]) if name else arguments.out, result)
+    finally:
+        if name:
+            output.deliver_path(results, name, arguments)
+        else:
+            output.deliver(results[0], arguments)
+
+
+def _parse(command: str, words: list[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return all the arguments, and those among them that describe the problem."""
     family = next((word for word in words if word in FAMILIES), None)
     description = (
@@ -46,16 +106,26 @@ def _parse(command: str, words: list[str]) -> tuple[argparse.Namespace, dict[str
     parser = Parser(command, description, EXIT_CODES)
     parser.add_argument("family", nargs="?", choices=FAMILIES, metavar="FAMILY", help=", ".join(FAMILIES))
     parser.add_argument("file", nargs="?", metavar="FILE", help="a table, or a file in a benchmark format")
-    group = parser.add_argument_group("run files")
+    group = parser.add_argument_group("runs")
     group.add_argument(
         "--from", dest="source", metavar="RUN", help="carry on from this; it holds the problem"
     )
-    group.add_argument("--out", metavar="RUN", help="save the problem and the result here")
-    add_output_flags(parser)
+    group.add_argument("--out", metavar="RUN", help="save the problem and the result; a folder with --over")
+    group.add_argument("--over", metavar="NAME=VALUES", help="a path: k=5,10,20 or gamma=FIRST:LAST:COUNT")
+    output.add_output_flags(parser)
     flags = problem_flags(family) if family is not None else {}
-    parser.add_flags("problem", flags)
+    # A path supplies its own argument, even one that is otherwise required.
+    swept = {word.removeprefix("--over=").split("=")[0].replace("-", "_") for word in words if "=" in word}
+    parser.add_flags(
+        "problem", flags | {name: flags[name]._replace(default=None) for name in swept & {*flags}}
+    )
     parser.add_flags("solver", SOLVER[command])
+    if command == "relax":
+        parser.add_flags("one problem on several hosts", HOSTS)
     arguments = parser.parse_intermixed_args(words)
     if arguments.file is None and (arguments.source is None or family is not None):
         parser.error("give FAMILY and FILE, or --from RUN")
+    hosts = given(arguments, HOSTS)
+    if hosts and (len(hosts) < len(HOSTS) or getattr(arguments, "method", "sharded") != "sharded"):
+        parser.error("--coordinator, --processes and --process-id go together, with --method sharded")
     return arguments, given(arguments, flags)

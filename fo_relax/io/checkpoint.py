@@ -5,6 +5,7 @@ import warnings
 
 from fo_relax.errors import InputError
 from fo_relax.io.atomic import destination
+from fo_relax.io.encoding import encode
 from fo_relax.io.run_file import load, save
 from fo_relax.problems.base import Problem
 from fo_relax.problems.identity import same_problem
@@ -14,6 +15,7 @@ from fo_relax.result import Result
 def resume(path: str | os.PathLike[str], problem: Problem) -> Result | None:
     """Return the result at `path`, if there is one. It must be for this problem."""
     if not destination(path).exists():
+        encode(problem.arguments(), "problem", {})  # A problem that cannot be saved must fail at once.
         return None
     earlier = load(path)
     if not same_problem(problem, earlier.problem):

@@ -44,7 +44,8 @@ def encode(value: Any, name: str, arrays: Arrays) -> Any:
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in ARRAY_KINDS:
         arrays[name] = np.asarray(value)
         return {"array": name}
-    raise InputError(f"a run file cannot hold {name}, which is a {type(value).__name__}")
+    kind = "Python function" if callable(value) else type(value).__name__
+    raise InputError(f"`{name.removeprefix('problem/')}` is a {kind}, which a run file cannot hold")
 
 
 def _word(key: Any, position: int) -> str:

@@ -15,6 +15,15 @@ from fo_relax.runtime.run import Run
 
 # Time limits and signals are noticed between chunks, so no chunk should outlast this many seconds.
 _CHUNK_SECONDS = 0.5
+# Processes that share a problem all take the verdict that comes latest here.
+_VERDICTS = (
+    None,
+    Status.STALLED,
+    Status.ITERATION_LIMIT,
+    Status.TIME_LIMIT,
+    Status.INTERRUPTED,
+    Status.RELAXED,
+)
 
 
 class Review(NamedTuple):
@@ -92,7 +101,8 @@ def _iterate(method: Method, run: Run, deadline: float) -> Status:
         steps = min(method.steps_per_chunk, affordable)
         if limit is not None:
             steps = min(steps, -((run.iterations - limit) // method.iterations_per_step))
-        if method.step is not None and steps > 0 and not run.stop:
+        steps = -int(method.backend.agree(0 if run.stop else -steps))
+        if method.step is not None and steps > 0:
             affordable = _advance(method, run, steps)
         elif method.step is None:
             run.iterations += method.iterations_per_step
@@ -102,28 +112,35 @@ def _iterate(method: Method, run: Run, deadline: float) -> Status:
         run.pulse()
 
         gap = relative_gap(problem, review.value, run.bound) if math.isfinite(review.value) else math.inf
-        if gap <= run.settings.tol or run.closed:
-            return Status.RELAXED
-        if run.stop or run.elapsed >= deadline:
-            return run.stop or Status.TIME_LIMIT
-        if limit is not None and run.iterations >= limit:
-            return Status.ITERATION_LIMIT
         bound = problem.sign * run.bound
         if gap < 0.98 * mark or bound > marked_bound + 0.05 * run.settings.tol * abs(bound):
             idle, mark, marked_bound = 0, min(gap, mark), bound
-        elif (idle := idle + 1) >= method.patience:
-            return Status.STALLED
+        else:
+            idle += 1
+        verdict = _verdict(run, gap, deadline, stalled=idle >= method.patience)
+        if verdict := _VERDICTS[int(method.backend.agree(_VERDICTS.index(verdict)))]:
+            return verdict
         method.adapt()
+
+
+def _verdict(run: Run, gap: float, deadline: float, stalled: bool) -> Status | None:
+    if gap <= run.settings.tol or run.closed:
+        return Status.RELAXED
+    if run.stop or run.elapsed >= deadline:
+        return run.stop or Status.TIME_LIMIT
+    if run.settings.max_iterations is not None and run.iterations >= run.settings.max_iterations:
+        return Status.ITERATION_LIMIT
+    return Status.STALLED if stalled else None
 
 
 def _advance(method: Method, run: Run, steps: int) -> int:
     """Run one chunk, and return how many steps the next can afford."""
-    backend, kind = run.backend, type(method)
-    started = time.perf_counter() - backend.compile_seconds
+    backend, kind = method.backend, type(method)
+    started = time.perf_counter() - run.backend.compile_seconds
     taken, method.state = backend.call(
         chunk, method.data, method.state, backend.put(steps), step=kind.step, halt=kind.halt
     )
     taken = int(backend.get(taken))
     run.iterations += taken * method.iterations_per_step
-    seconds = time.perf_counter() - backend.compile_seconds - started
+    seconds = time.perf_counter() - run.backend.compile_seconds - started
     return max(1, int(taken * _CHUNK_SECONDS / max(seconds, 1e-6)))

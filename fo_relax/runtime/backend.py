@@ -11,6 +11,7 @@ import numpy as np
 
 from fo_relax.errors import UnavailableError
 from fo_relax.problems import checks
+from fo_relax.runtime import cache
 
 Tree = TypeVar("Tree")
 
@@ -43,14 +44,13 @@ class Backend:
 
     def put(self, tree: Tree) -> Tree:
         """Copy a pytree to the device, its floats in the working precision."""
+        return jax.device_put(jax.tree.map(self._cast, tree), self.device)
 
-        def cast(leaf: Any) -> Any:
-            if isinstance(leaf, jax.Array):
-                return leaf
-            leaf = np.asarray(leaf)
-            return leaf.astype(self.precision, copy=False) if leaf.dtype.kind == "f" else leaf
-
-        return jax.device_put(jax.tree.map(cast, tree), self.device)
+    def _cast(self, leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        leaf = np.asarray(leaf)
+        return leaf.astype(self.precision, copy=False) if leaf.dtype.kind == "f" else leaf
 
     def get(self, tree: Tree) -> Tree:
         """Copy a pytree to the host, its floats in float64."""
@@ -68,13 +68,19 @@ class Backend:
         key = (function, tuple(static.items()), structure, signature)
         if key not in _EXECUTABLES:
             started = time.perf_counter()
-            _EXECUTABLES[key] = _compile(jax.jit(partial(function, **static)).lower(*arguments), self.device)
+            build = partial(_compile, partial(function, **static), arguments, self.device)
+            _EXECUTABLES[key] = cache.compiled(build, function, static, arguments, self.device)
             self.compile_seconds += time.perf_counter() - started
         with jax.transfer_guard("disallow"):
             return _EXECUTABLES[key](*arguments)
 
+    def agree(self, value: float) -> float:
+        """Return the largest value among the processes that share a problem, which must keep in step."""
+        return value
 
-def _compile(lowered: Any, device: Any) -> Callable[..., Any]:
+
+def _compile(function: Callable[..., Any], arguments: Any, device: Any) -> Callable[..., Any]:
+    lowered = jax.jit(function).lower(*arguments)
     # On a CPU the older emitters compile in half the time, and their small kernels run faster.
     if device.platform == "cpu":
         with suppress(jax.errors.JaxRuntimeError):  # A newer XLA may not know the option.

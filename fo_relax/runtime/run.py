@@ -59,7 +59,7 @@ class Run:
         self.certificate: Arrays = {}
         self.objective: float | None = None
         self.x: Any = None
-        self.method = ""
+        self.method, self.device = "", backend.name
         self.engine: str | None = None
         self.iterations = self.nodes = 0
         self.state: Arrays = {}
@@ -172,6 +172,15 @@ class Run:
         finally:
             self._timings[name] += self.elapsed - self.backend.compile_seconds - before
 
+    @contextmanager
+    def using(self, backend: Backend) -> Iterator[None]:
+        """Build a method on several devices. Rounding and search stay on the run's own."""
+        own, self.backend, self.device = self.backend, backend, backend.name
+        try:
+            yield
+        finally:
+            self.backend = own
+
     def result(self, reason: Status) -> Result:
         """Build the result. `reason` is its status unless the gap is closed."""
         problem, found = self.problem, self.objective is not None
@@ -203,7 +212,7 @@ class Run:
             relaxation_bound=float(self.relaxation_bound),
             target_gap=self.settings.gap,
             method=self.method,
-            device=self.backend.name,
+            device=self.device,
             precision=self.backend.precision,
             engine=self.engine,
             iterations=self.iterations,

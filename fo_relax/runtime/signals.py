@@ -45,5 +45,5 @@ def catching(*, ending: bool = False, resend: bool = True) -> Iterator[None]:
         owed = [number for number in _caught if number in own and number in _ENDING]
         if not _replaced:
             _caught.clear()
-        if resend and owed:
-            signal.raise_signal(owed[0])
+        for number in dict.fromkeys(owed if resend else ()):
+            signal.raise_signal(number)

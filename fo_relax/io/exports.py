@@ -1,0 +1,183 @@
+"""Our cuts and start, for people who have a model or a solver of their own."""
+
+import os
+import re
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.io.atomic import destination, replacing
+from fo_relax.result import Result
+
+_ROOT_SECONDS = 30.0
+
+
+def add_to_gurobi(
+    model: Any, result: Result, indicators: Any, *, x: Any = None, objective: Any = None, fix: bool = False
+) -> list[Any]:
+    """Add a result's cuts to a gurobipy model, set its incumbent as the start, and return the new rows.
+
+    Args:
+        indicators: the model's binary variables, in the problem's order.
+        x: the model's continuous variables, to be given a start as well.
+        objective: a variable or linear expression that equals the problem's objective. By default it
+            is the model's objective; a quadratic one is first moved into a constraint on a new variable.
+        fix: also fix the indicators on which all points as good as the incumbent agree. The cuts hold
+            whatever constraints the model adds, but this holds only if it allows the incumbent.
+    """
+    import gurobipy as gp
+
+    cuts, sign = _cuts(result), result.problem.sign
+    model.update()
+    switches, amounts = _variables(indicators), None if x is None else _variables(x)
+    size = len(cuts[0].slope) if cuts else np.size(result.x)
+    if len(switches) != size:
+        raise InputError(f"the problem has {size} indicators, but {len(switches)} variables were given")
+    if amounts is not None and result.x is not None and len(amounts) != np.size(result.x):
+        raise InputError(f"x has {np.size(result.x)} entries, but {len(amounts)} variables were given")
+    if objective is None and cuts:
+        objective = _linear_objective(model, result)
+    rows, unit = [], _unit(result)
+    for number, cut in enumerate(cuts):
+        constant, slope = sign * cut.constant / unit, sign * cut.slope / unit
+        # Gurobi drops tiny coefficients, which could make a cut invalid; so drop them safely here.
+        tiny = np.abs(slope) < 1e-9
+        constant += slope[tiny & (slope < 0)].sum()
+        terms = gp.LinExpr(slope[~tiny].tolist(), [switches[at] for at in np.flatnonzero(~tiny)])
+        rows.append(model.addConstr(sign / unit * objective >= constant + terms, f"fo_relax_cut_{number}"))
+    if result.x is not None:
+        model.setAttr("Start", switches, _start(result, size).tolist())
+        if amounts is not None:
+            model.setAttr("Start", amounts, np.ravel(result.x).tolist())
+    if fix and result.fixings is not None:
+        for at in np.flatnonzero(result.fixings >= 0):
+            switches[at].LB = switches[at].UB = float(result.fixings[at])
+    model.update()
+    return rows
+
+
+def _cuts(result: Result) -> list[Any]:
+    if not isinstance(result, Result):
+        raise InputError(f"expected a Result, not a {type(result).__name__}")
+    linear = all(np.ndim(getattr(cut, "slope", None)) == 1 for cut in result.cuts)
+    if not linear or (not result.cuts and result.support is None):
+        raise InputError(f"this {result.problem.family} result has no cuts or start in binary indicators")
+    return result.cuts
+
+
+def _variables(given: Any) -> list[Any]:
+    if hasattr(given, "tolist"):
+        return given.reshape(-1).tolist()
+    return list(given.values() if isinstance(given, dict) else given)
+
+
+def _unit(result: Result) -> float:
+    size = abs(result.relaxation_bound)
+    return max(size if np.isfinite(size) else 0.0, 1e-3 * result.problem.scale)
+
+
+def _start(result: Result, size: int) -> Array:
+    start = np.zeros(size)
+    start[result.support] = 1.0
+    return start
+
+
+def _linear_objective(model: Any, result: Result) -> Any:
+    sign, objective = result.problem.sign, model.getObjective()
+    if model.ModelSense != sign:
+        raise InputError("the model and the problem optimise in opposite senses; pass objective=")
+    if not model.NumQNZs:
+        return objective
+    # The new variable is of size 1, so that Gurobi's absolute tolerances mean the same on any data.
+    unit, level = _unit(result), model.addVar(lb=-np.inf, name="fo_relax_objective")
+    model.addConstr(sign / unit * objective <= sign * level, "fo_relax_epigraph")
+    model.setObjective(unit * level)
+    return unit * level
+
+
+def export_mps(path: str | os.PathLike[str], result: Result) -> Path | None:
+    """Write the master problem with the root's cuts as MPS, and the incumbent beside it as a .mst file.
+
+    The master is a relaxation until a solver adds the remaining cuts: its optimum is a bound.
+    Returns the start file's path, or None without an incumbent.
+    """
+    import highspy
+
+    _cuts(result)
+    start_path = destination(path).with_suffix(".mst")
+    if Path(path).suffix == ".mst":
+        raise InputError("the start file takes the ending .mst, so give the model another, such as .mps")
+    model, start = _master(result)
+    with tempfile.TemporaryDirectory() as folder, replacing(path) as stream:
+        draft = Path(folder) / "master.mps"
+        if model.writeModel(str(draft)) == highspy.HighsStatus.kError or b"ENDATA" not in draft.read_bytes():
+            raise OSError(None, f"HiGHS could not write it in {folder}")
+        stream.write(draft.read_bytes())
+    if start is None:
+        return None
+    # SCIP reads a missing value as zero, so complete the start.
+    model.changeColsBounds(len(start), np.arange(len(start)), start, start)
+    model.run()
+    solved = model.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    values = model.getSolution().col_value if solved else start.tolist()
+    lines = [
+        f"{name} {value + 0.0!r}\n" for name, value in zip(model.getLp().col_names_, values, strict=False)
+    ]
+    with replacing(start_path) as stream:
+        stream.write("".join(lines).encode())
+    return start_path
+
+
+def _master(result: Result) -> tuple[Any, Array | None]:
+    """Return the master in HiGHS, with its objective in the user's units and sense, and the start."""
+    import highspy
+
+    from exact.root import linear_master, root_loop
+    from exact.search import Search
+    from fo_relax.routes import route_for
+    from fo_relax.runtime.backend import Backend
+    from fo_relax.runtime.run import Run, Settings
+
+    problem = result.problem
+    prepare = getattr(route_for(problem).engines.get("scip"), "prepare", None)
+    if prepare is None or not result.certificate or not np.isfinite(result.relaxation_bound):
+        raise InputError(f"this {problem.family} result has no master problem to export")
+    # A run without the incumbent fixes nothing, so the master keeps every indicator, in order.
+    run = Run(problem, Settings(), Backend("cpu"))
+    run.relaxed = result.relaxed
+    with run.backend.active():
+        run.certify(result.certificate)
+        handover = prepare(run)
+        search, size = Search(handover.master, handover.oracle, 1e-4, None), handover.master.indicators
+        start = None if result.support is None else _start(result, size)
+        tight = [] if start is None else handover.oracle(start, np.inf).cuts
+        search.rows = search.rows_of([*handover.cuts, *tight])
+        if handover.root is not None:
+            root_loop(search, handover.centre, time.perf_counter() + _ROOT_SECONDS)
+    # The search holds θ in its own unit. Here the rows keep that scaling, but θ is the user's.
+    first = len(handover.master.cost)
+    search.rows = [
+        row._replace(values=np.where(row.columns >= first, row.values / search.unit, row.values))
+        for row in search.rows
+    ]
+    search.lower[first:] = handover.master.floors
+    search.cost = problem.sign * np.r_[handover.master.cost, search.cost[first:]]
+    model = linear_master(search)
+    model.changeObjectiveSense(highspy.ObjSense(problem.sign))
+    model.changeColsIntegrality(size, np.arange(size), np.full(size, highspy.HighsVarType.kInteger))
+    names = _names(getattr(problem, "labels", None), size) + [f"x{at}" for at in range(first - size)]
+    for column, name in enumerate(names + [f"theta{at}" for at in range(len(search.cost) - first)]):
+        model.passColName(column, name)
+    return model, start
+
+
+def _names(labels: Any, size: int) -> list[str]:
+    """Name indicators by position. A label follows, cut down to what no reader can take for syntax."""
+    if labels is None or len(labels) != size:
+        return [f"z{at}" for at in range(size)]
+    return [f"z{at}_{re.sub('[^A-Za-z0-9]+', '_', str(label))[:40]}" for at, label in enumerate(labels)]

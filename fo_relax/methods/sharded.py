@@ -1,0 +1,37 @@
+"""Proximal gradient for the sparse form, with the columns of its matrices spread over all devices."""
+
+import numpy as np
+
+from fo_relax.arrays import Array, Arrays
+from fo_relax.methods.proximal import ProximalGradient
+from fo_relax.methods.working_set import Iterate, block_of, padded
+from fo_relax.runtime.backend import bucket
+from fo_relax.runtime.run import Run
+from fo_relax.runtime.sharding import ShardedBackend
+
+
+class Sharded(ProximalGradient):
+    """Every device has the vectors whole, so that the proximal map's search needs no communication."""
+
+    backend: ShardedBackend
+
+    def __init__(self, run: Run, start: Arrays) -> None:
+        with run.using(ShardedBackend(run.backend)):
+            super().__init__(run, start)
+
+    def _first_size(self) -> int:
+        return bucket(self.form.size)
+
+    def load(self, start: Iterate, pull: Array) -> None:
+        if extra := -self.part.size % self.backend.count:
+            self.part = padded(self.part, self.part.size + extra)
+            self.block = block_of(self.part, len(self.columns))
+            start = start._replace(**{n: np.pad(getattr(start, n), (0, extra)) for n in ("x", "z", "anchor")})
+        quadratic, split = self.block.quadratic, self.backend.split
+        quadratic = quadratic._replace(gram=split(quadratic.gram, 1), factor=split(quadratic.factor, 1))
+        self.block = self.block._replace(quadratic=quadratic, rows=split(self.block.rows, 1))
+        super().load(start, pull)
+
+    def retune(self) -> None:
+        self.target = self.backend.agree(self.target)
+        super().retune()

@@ -1,0 +1,90 @@
+"""A problem solved for a sequence of values of one argument, each run starting from the last."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fo_relax.errors import InputError
+from fo_relax.options import keywords_of
+from fo_relax.problems.base import Problem
+from fo_relax.result import Result, Status
+from fo_relax.runtime.signals import catching, stop_requested
+from fo_relax.solving import relax, solve
+
+
+def relax_path(problem: Problem, **arguments: Any) -> list[Result]:
+    """Relax a problem for each value of one of its arguments: `relax_path(problem, k=[5, 10, 20])`.
+
+    The other keywords are those of `relax`, and hold for each value; `checkpoint` names a folder.
+    Each result's `problem` holds its value. An interrupted path returns the results so far.
+    """
+    return _follow(relax, problem, arguments)
+
+
+def solve_path(problem: Problem, **arguments: Any) -> list[Result]:
+    """Solve a problem for each value of one of its arguments, as `relax_path` relaxes it."""
+    return _follow(solve, problem, arguments)
+
+
+def file_for(folder: str | os.PathLike[str], name: str, value: Any) -> Path:
+    """Return the run file of one value of a path."""
+    return Path(folder) / (re.sub(r"[^\w.=+-]", "_", f"{name}={value}") + ".npz")
+
+
+def _follow(step: Callable[..., Result], problem: Problem, arguments: dict[str, Any]) -> list[Result]:
+    options = {name: arguments.pop(name) for name in keywords_of(step) & arguments.keys()}
+    name, values = _swept(problem, arguments)
+    # A bad value must fail now, not after hours. The problems are built again later, one at a time.
+    for value in values:
+        problem.replace(**{name: value})
+    if (folder := options.pop("checkpoint", None)) is not None:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    last, results = options.pop("warm_start", None), []
+    if last is not None and not (isinstance(last, Result) and last.problem.family == problem.family):
+        raise InputError(f"warm_start must be a Result for a {problem.family} problem")
+    with catching(ending=folder is not None):
+        for value in values:
+            point = problem.replace(**{name: value})
+            checkpoint = None if folder is None else file_for(folder, name, value)
+            last = step(point, warm_start=last and _hint(last, point), checkpoint=checkpoint, **options)
+            results.append(last)
+            if last.status == Status.INTERRUPTED or stop_requested():
+                break
+    return results
+
+
+def _swept(problem: Problem, arguments: dict[str, Any]) -> tuple[str, list[Any]]:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be one of fo_relax's problems, not {type(problem).__name__}")
+    if len(arguments) != 1:
+        found = " and ".join(arguments) or "none"
+        raise InputError(f"a path varies one argument of the problem, as in k=[5, 10, 20], but got {found}")
+    ((name, values),) = arguments.items()
+    if isinstance(values, str) or not np.iterable(values) or not (values := list(values)):
+        raise InputError(f"{name} must be a sequence of at least one value")
+    return name, [value.item() if getattr(value, "shape", None) == () else value for value in values]
+
+
+def _hint(last: Result, problem: Problem) -> Result:
+    """Keep of a neighbour's result what can only help: the method's state, and an incumbent that fits."""
+    try:
+        x = None if last.x is None or problem.violations(last.x) else last.x
+    except (ValueError, IndexError):
+        x = None
+    # The iterates of an infeasible problem run off to infinity, and are no place to start from.
+    state = {} if last.status == Status.INFEASIBLE else last.state
+    return dataclasses.replace(
+        last,
+        problem=problem,
+        status=Status.RELAXED,
+        x=x,
+        state=state,
+        certificate={},
+        frontier={},
+        relaxed={},
+    )

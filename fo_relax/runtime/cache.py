@@ -1,0 +1,190 @@
+"""Compiled code kept between commands, in a folder that only its owner can write to.
+
+JAX's own cache spares compilation, but is consulted only after tracing and lowering, which take
+longer than a small solve. So it serves only sharded calls and users' functions, and the other
+executables are kept under a key that needs neither.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import shutil
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
+
+from fo_relax.io.atomic import replacing
+
+_UNUSED_DAYS = 30
+_folder: Path | None = None
+
+
+def location() -> Path | None:
+    """Return FO_RELAX_CACHE or the user's cache folder; None if it is "off", or JAX was given a folder."""
+    if chosen := os.environ.get("FO_RELAX_CACHE"):
+        return None if chosen == "off" else Path(chosen).expanduser()
+    if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        return None
+    from platformdirs import user_cache_path
+
+    return user_cache_path("fo-relax")
+
+
+def fault(root: Path) -> str | None:
+    """Create the folder, and say why it is unfit if it is. Whoever writes there can run code as us."""
+    try:
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        real = root.resolve()
+        for folder in (real, *real.parents) if hasattr(os, "getuid") else ():
+            found = folder.stat()
+            sticky = folder != real and found.st_mode & 0o1000
+            # Shared clusters have project folders that a group can write to, above each user's own.
+            if found.st_mode & (0o022 if folder == real else 0o002) and not sticky:
+                return f"other users can write to {folder}"
+        if hasattr(os, "getuid") and real.stat().st_uid != os.getuid():
+            return f"{root} belongs to another user"
+    except OSError as error:
+        return str(error)
+    return None if os.access(root, os.W_OK) else f"{root} is read-only"
+
+
+@contextmanager
+def caching() -> Iterator[None]:
+    """Use the cache for a while. Only the command does: a library must not change JAX's settings."""
+    global _folder
+    root, settings = location(), {}
+    if root is not None and (why := fault(root)):
+        warnings.warn(f"compiled code is not kept: {why}; set FO_RELAX_CACHE", RuntimeWarning, stacklevel=3)
+    elif root is not None:
+        with suppress(OSError):
+            _folder = _used(root, f"code-{_machine()}-{_sources()}")
+            if jax.config.jax_compilation_cache_dir is None:
+                settings = {
+                    "jax_compilation_cache_dir": str(_used(root, f"jax-{_machine()}")),
+                    "jax_persistent_cache_min_compile_time_secs": 0,
+                }
+    try:
+        with _configured(settings):
+            yield
+    finally:
+        _folder = None
+
+
+@contextmanager
+def _configured(settings: dict[str, Any]) -> Iterator[None]:
+    def apply(values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        if values:
+            compilation_cache.reset_cache()  # JAX reads these settings only when it opens its cache.
+
+    before = {name: getattr(jax.config, name) for name in settings}
+    apply(settings)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+def _used(root: Path, name: str) -> Path:
+    """Mark a folder as used today. A new one first clears away those that nothing uses any more."""
+    if not (root / name).exists():
+        for old in root.glob(f"{name.split('-')[0]}-{'[0-9a-f]' * 16}*"):
+            if time.time() - old.stat().st_mtime > 86400 * _UNUSED_DAYS:
+                shutil.rmtree(old, ignore_errors=True)
+    (root / name).mkdir(mode=0o700, exist_ok=True)
+    os.utime(root / name)
+    return root / name
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+@cache
+def _machine() -> str:
+    """Nodes share a home folder, and code for one processor can crash another."""
+    processor = platform.node()
+    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    return _digest(processor, jax.__version__, jaxlib.__version__, sys.version)[:16]
+
+
+@cache
+def _sources() -> str:
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _name(value: Any) -> Any:
+    """Describe a part of a call. A user's function has no description: its source is not in the key."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _name(value.node_data()), _name(value.children()), value.num_leaves
+    if isinstance(value, tuple | list):
+        return type(value).__name__, [_name(item) for item in value]
+    home, name = getattr(value, "__module__", None) or "", getattr(value, "__qualname__", "<")
+    if home.split(".")[0] not in ("fo_relax", "builtins") or "<" in name or hasattr(value, "__self__"):
+        raise LookupError(value)
+    return home, name
+
+
+def _entry(function: Any, static: dict[str, Any], arguments: Any, device: Any) -> Path | None:
+    """Return the file for one call's executable; None if it is not to be kept."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if _folder is None or any(leaf.devices() != {device} for leaf in leaves):
+        return None
+    try:
+        call = _name((function, list(static.items()), structure))
+    except LookupError:
+        return None
+    types = [(leaf.shape, str(leaf.dtype), leaf.weak_type) for leaf in leaves]
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
+    return _folder / _digest(
+        call, types, flags, device.id, device.device_kind, device.client.platform_version
+    )
+
+
+def _fetch(path: Path, device: Any) -> Any:
+    """Return a kept executable, or None."""
+    try:
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() != content[:32]:
+            return None
+        parts = pickle.loads(content[32:])
+        return serialize_executable.deserialize_and_load(
+            *parts, backend=device.client, execution_devices=[device]
+        )
+    except Exception:  # Whatever is wrong with an entry, compiling again mends it.
+        return None
+
+
+def compiled(
+    build: Callable[[], Any], function: Any, static: dict[str, Any], arguments: Any, device: Any
+) -> Any:
+    """Return the kept executable for a call; or build it, and keep it if the disk has room."""
+    if (path := _entry(function, static, arguments, device)) is None:
+        return build()
+    if (executable := _fetch(path, device)) is None:
+        # What comes out of JAX's cache serialises without its machine code, and fails only when it runs.
+        with _configured({"jax_enable_compilation_cache": False}):
+            executable = build()
+        with suppress(Exception):
+            content = pickle.dumps(serialize_executable.serialize(executable))
+            with replacing(path) as stream:
+                stream.write(hashlib.sha256(content).digest() + content)
+    return executable

@@ -1,0 +1,78 @@
+"""One problem on all the devices of all the processes that have joined."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from fo_relax.errors import InputError
+from fo_relax.problems import checks
+from fo_relax.runtime.backend import Backend, Tree
+
+AXIS = "shards"
+
+
+def join(coordinator: str, processes: int, process_id: int) -> None:
+    """Join the other processes. Process 0 listens at `coordinator`, on that address alone."""
+    if not re.fullmatch(r"\S+:\d+", coordinator):
+        raise InputError(f"coordinator must be HOST:PORT, not {coordinator!r}")
+    if checks.count("process_id", process_id, least=0) >= checks.count("processes", processes):
+        raise InputError(f"process_id counts from 0, so it must be below {processes}")
+    # JAX's guesses pick the wrong GPU under --gpus-per-task, and would query a cloud's metadata server.
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=coordinator,
+    )
+
+
+def leading() -> bool:
+    """Whether this process is the one that prints and writes files."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+class ShardedBackend(Backend):
+    """`split` gives each device a slice of an array; `put` copies what is small to all of them."""
+
+    def __init__(self, local: Backend) -> None:
+        self.local, self.device, self.precision = local, local.device, local.precision
+        self.mesh = Mesh(np.array(jax.devices(local.device.platform)), (AXIS,))
+        self.count = self.mesh.size
+        hosts = jax.process_count()
+        self.name = f"{self.count} × {local.name}" + (f" in {hosts} processes" if hosts > 1 else "")
+
+    def split(self, array: Any, axis: int) -> Any:
+        """Place an array whose length along `axis` is a multiple of `count`."""
+        return None if array is None else self._place(array, PartitionSpec(*[None] * axis, AXIS))
+
+    def put(self, tree: Tree) -> Tree:
+        def copy(leaf: Any) -> Any:
+            return leaf if isinstance(leaf, jax.Array) else self._place(leaf, PartitionSpec())
+
+        return jax.tree.map(copy, tree)
+
+    def _place(self, array: Any, layout: PartitionSpec) -> jax.Array:
+        array, sharding = np.asarray(array), NamedSharding(self.mesh, layout)
+        # Slice by slice, so that no device ever sees the whole.
+        return jax.make_array_from_callback(array.shape, sharding, lambda part: self._cast(array[part]))
+
+    def get(self, tree: Tree) -> Tree:
+        def gather(leaf: Any) -> Any:
+            local = not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+            return leaf if local else multihost_utils.process_allgather(leaf, tiled=True)
+
+        return super().get(jax.tree.map(gather, tree))
+
+    def call(self, function: Callable[..., Tree], *arguments: Any, **static: Any) -> Tree:
+        return self.local.call(function, *arguments, **static)
+
+    def agree(self, value: float) -> float:
+        if jax.process_count() == 1:
+            return value
+        return float(multihost_utils.process_allgather(np.float64(value)).max())
