@@ -1,0 +1,64 @@
+"""A proof that a sparse symmetric matrix is positive definite, at a cost that is known beforehand."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from fo_relax.arrays import Array
+
+# Fixed rather than read from the machine, so that every machine makes the same of a certificate.
+_MOST_OPERATIONS = 1.2e12
+_MOST_ENTRIES = 2.5e8
+
+
+class BorderedBand:
+    """A matrix with a zero diagonal, ordered as a narrow band with a dense border.
+
+    The border takes the rows that would widen the band, or all of them where no band is narrow.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        size = matrix.shape[0]
+        plain = np.flatnonzero(np.diff(matrix.indptr) <= 4 * math.sqrt(size))
+        self.inner, self.width = plain[:0], 0
+        if size > 256 and len(plain):
+            order = plain[reverse_cuthill_mckee(matrix[plain][:, plain], symmetric_mode=True)]
+            self.band = sparse.tril(matrix[order][:, order], format="coo")
+            width = int(np.max(self.band.row - self.band.col, initial=0)) + 1
+            if width + size - len(plain) < size / 3:
+                self.inner, self.width = order, width
+        self.outer = np.setdiff1d(np.arange(size), self.inner)
+        border = matrix[self.outer]
+        self.side, self.corner = border[:, self.inner].T, border[:, self.outer]
+        reach, inner, outer = self.width + len(self.outer), len(self.inner), len(self.outer)
+        self.operations = inner * reach**2 + outer**3 / 3
+        self.fits = self.operations <= _MOST_OPERATIONS and size * reach <= _MOST_ENTRIES
+        # A Cholesky factor is exact for A + E, with |Eᵢⱼ| ≤ size · eps · √(AᵢᵢAⱼⱼ) on the factor's pattern.
+        self.error = 2 * (size + 2) * (reach + 2) * float(np.finfo(np.float64).eps)
+
+    def definite(self, diagonal: Array) -> bool:
+        """Return whether Cholesky's method runs to its end with this diagonal.
+
+        If so, s'As ≥ −error · trace A for every s of ±1, whatever the rounding.
+        """
+        if not (np.isfinite(diagonal).all() and diagonal.min() > 0):
+            return False
+        corner = self.corner.toarray()
+        corner.flat[:: len(corner) + 1] = diagonal[self.outer]
+        if len(self.inner):
+            packed = np.zeros((self.width, len(self.inner)), order="F")
+            packed[0] = diagonal[self.inner]
+            packed[self.band.row - self.band.col, self.band.col] = self.band.data
+            factor, failed = lapack.dpbtrf(packed, lower=True, overwrite_ab=True)
+            if failed or not np.isfinite(factor[0]).all():
+                return False
+            if not len(corner):
+                return True
+            solved, _ = lapack.dtbtrs(factor, self.side.toarray(), uplo="L")
+            corner -= solved.T @ solved
+        factor, failed = lapack.dpotrf(corner.T, lower=True, overwrite_a=True, clean=False)
+        return not failed and bool(np.isfinite(factor.diagonal()).all())

@@ -1,0 +1,20 @@
+"""Biq Mac's sparse matrices: one triangle of a symmetric Q, whose off-diagonal entries count twice.
+
+A file does not say whether x'Qx is minimised or maximised; `maximize` does.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from fo_relax.io.formats.triplets import accepts, holds_matrix, read_symmetric
+from fo_relax.problems.binary_quadratic import BinaryQuadratic
+
+FAMILY = "binary-quadratic"
+
+
+def recognises(path: Path, head: list[list[str]]) -> bool:
+    return accepts(path, head) and holds_matrix(path)
+
+
+def read(path: Path, **options: Any) -> BinaryQuadratic:
+    return BinaryQuadratic(read_symmetric(path, "variable"), **options)

@@ -1,0 +1,43 @@
+"""The layout that Biq Mac matrices and Gset graphs share: `n m`, then m lines `i j value`, 1-based."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.io.formats.tokens import Tokens, is_number
+from fo_relax.io.text import read_text
+
+# A graph may have nodes without edges, but a header that claims more of them than this is damaged.
+_MOST_UNUSED = 100_000
+
+
+def accepts(path: Path, head: list[list[str]]) -> bool:
+    """Return whether a file has this layout."""
+    if len(head) < 2 or len(head[0]) != 2 or len(head[1]) != 3:
+        return False
+    return all(word.isdigit() for word in head[0] + head[1][:2]) and is_number(head[1][2])
+
+
+def holds_matrix(path: Path) -> bool:
+    """Tell a matrix from a graph, which has no loops. Without a diagonal, only Biq Mac's suffix tells."""
+    lines = (line.split() for line in read_text(path).splitlines())
+    return ".sparse" in path.suffixes[-1:] or any(len(words) == 3 and words[0] == words[1] for words in lines)
+
+
+def read_symmetric(path: Path, item: str) -> Any:
+    """Return the symmetric matrix of which a file lists one triangle. `item` names a row, for messages."""
+    tokens = Tokens(path)
+    size, count = tokens.count(f"the number of {item}s"), tokens.count("the number of entries")
+    if size > 2 * count + _MOST_UNUSED:
+        raise tokens.error(f"the header claims {size:,} {item}s, but only {count:,} entries")
+    entries = tokens.numbers(3 * count, "the entries").reshape(-1, 3)
+    first, second = np.sort(tokens.indices(entries, slice(2), size, f"{item} numbers")).T
+    tokens.finish()
+    _, earliest = np.unique(first * size + second, return_index=True)
+    if len(repeats := np.setdiff1d(np.arange(count), earliest)):
+        pair = f"({first[repeats[0]] + 1}, {second[repeats[0]] + 1})"
+        raise tokens.error(f"the pair {pair} is listed again; give each pair once", 2 + 3 * repeats[0])
+    upper = sparse.csr_array((entries[:, 2], (first, second)), shape=(size, size))
+    return upper + sparse.triu(upper, 1).T
