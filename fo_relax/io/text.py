@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from fo_relax.errors import InputError
@@ -16,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "gb18030", "big5", "koi8_r"]
+_STRAY = re.compile("[\udc80-\udcff]")
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
@@ -43,15 +45,21 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     except UnicodeError as error:
         if encoding is not None or chosen != "utf-8":
             raise InputError(f"it is not valid {chosen} ({error}); give the right --encoding") from None
-        chosen = _code_page(data)
-        text = data.decode(chosen, errors="replace")
+        text = data.decode(errors="surrogateescape")
+        # Text in a code page is hardly ever valid UTF-8, so much of that means a few stray bytes.
+        if 4 * len(_STRAY.findall(text)) < len(data) - len(text):
+            chosen = "a mixture of UTF-8 and cp1252"
+            text = _STRAY.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
+        else:
+            text = data.decode(chosen := _code_page(data), errors="replace")
         if "\0" not in text:
             checks.warn(
                 f"the file is not UTF-8 and was read as {chosen}; if labels look wrong, give --encoding"
             )
     if "\0" in text:
         raise InputError("it is neither text nor in a binary format that can be read; save it as CSV")
-    return _tidy(text)
+    # One accented label can be spelled in two ways, which must match each other.
+    return _tidy(unicodedata.normalize("NFC", text))
 
 
 def _tidy(text: str) -> str:

@@ -1,6 +1,7 @@
 """A portfolio's second tables: sectors, their limits, a benchmark, and mean returns."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -73,7 +74,12 @@ def _numbers(name: str, table: Table, labels: Sequence[str] | None, size: int, u
 def groups(table: Table, labels: Sequence[str] | None, size: int) -> Any:
     """Return each asset's group: by its name, or by position."""
     keys, columns = _keyed("the table of groups", table, labels, size)
-    return _mapping("the table of groups", keys, _chosen("the table of groups", columns, _GROUP_NAMES))
+    names, spellings = _chosen("the table of groups", columns, _GROUP_NAMES), dict[str, str]()
+    for name in dict.fromkeys(names):
+        folded = re.sub(r"[\s.,_]", "", unicodedata.normalize("NFKC", name).casefold())
+        if (other := spellings.setdefault(folded, name)) != name and not name[:1].isdecimal():
+            checks.warn(f"{other!r} and {name!r} count as two groups; if they are one, spell them alike")
+    return _mapping("the table of groups", keys, names)
 
 
 def weights(table: Table, labels: Sequence[str] | None, size: int) -> Any:

@@ -53,7 +53,8 @@ def array(
         for allowed, word, test in ((missing, "NaN", np.isnan), (infinite, "infinite", np.isinf)):
             if not allowed and (found := test(result)).any():
                 others = f" and {found.sum() - 1} more" if found.sum() > 1 else ""
-                raise InputError(f"{name} is {word}{_place(axes, np.argwhere(found)[0])}{others}")
+                advice = "; fill it in, or remove that row or column" * (word == "NaN" and result.ndim == 2)
+                raise InputError(f"{name} is {word}{_place(axes, np.argwhere(found)[0])}{others}{advice}")
     result.flags.writeable = False
     return result
 
@@ -76,7 +77,8 @@ def _from_pandas(value: Any) -> Array:
 def _place(axes: Sequence[Sequence[Any] | None], position: Array) -> str:
     known = axes if len(axes) == len(position) else [None] * len(position)
     words = [
-        str(at) if axis is None else repr(_text(axis[at])) for axis, at in zip(known, position, strict=True)
+        str(at) if axis is None else str(axis[at]) if isinstance(axis, range) else repr(_text(axis[at]))
+        for axis, at in zip(known, position, strict=True)
     ]
     if len(words) == 2:
         return f" at row {words[0]}, column {words[1]}"

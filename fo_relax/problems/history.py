@@ -84,11 +84,13 @@ def _one_field(table: Table, prices: bool) -> Table:
     every = "|".join((*_PRICE_FIELDS, *_RETURN_FIELDS, _OTHER_FIELDS))
     known = _with_field(table, every)
     # Funds are called "High Yield" and "Low Volatility" too, so nearly every column must name a field.
-    if not names or (len(known) < len(names) and not all(" / " in name for name in names)) or not known:
+    plain = [at for at, name in enumerate(names) if at not in known and " / " not in name]
+    if not known or 10 * len(plain) > len(names):
         return table
     for field in _PRICE_FIELDS if prices else _RETURN_FIELDS:
         if chosen := _with_field(table, field):
-            if others := sorted(set(known.values()) - set(chosen.values())):
+            others = sorted(set(known.values()) - set(chosen.values()))
+            if others := others + [(table.columns or ())[at] for at in plain]:
                 checks.warn(f"left out, for lacking the field that the others have: {checks.names(others)}")
             return table.take(list(chosen), list(chosen.values()))
     if not prices and any(_with_field(table, field) for field in _PRICE_FIELDS):

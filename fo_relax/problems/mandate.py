@@ -115,11 +115,11 @@ def implied_limits(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def check_reachable(
-    mean: Array, lower: Array, upper: Array, limits: Budget, min_return: float | None
+    mean: Array, lower: Array, upper: Array, limits: Budget, min_return: float | None, labels: Any = None
 ) -> None:
     """Raise if the weights cannot sum to 1, or cannot earn the return."""
     if (crossed := np.flatnonzero(lower > upper)).size:
-        raise InputError(f"min_weight is above max_weight for asset {checks.names(crossed)}")
+        raise InputError(f"min_weight is above max_weight for asset {checks.names(crossed, labels)}")
     lower, upper = implied_limits(lower, upper)
     caps = np.maximum(upper, 0.0)
     largest = limits.fill(np.argsort(-caps, kind="stable"))

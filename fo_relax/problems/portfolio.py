@@ -76,7 +76,9 @@ class SparsePortfolio(SparseProblem):
             self.benchmark = self._per_asset("benchmark", self.benchmark)
         self.constraints = mandate.linear_rows(self.constraints, size, self.labels)
         self._check_groups()
-        mandate.check_reachable(self.mean, self.min_weight, self.max_weight, self._budget, self.min_return)
+        mandate.check_reachable(
+            self.mean, self.min_weight, self.max_weight, self._budget, self.min_return, self.labels
+        )
 
     def _per_asset(self, name: str, value: Any, infinite: bool = False) -> Array:
         return checks.per_item(

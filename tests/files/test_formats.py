@@ -190,3 +190,19 @@ def test_sizes_are_checked_before_memory_is_taken(saved, monkeypatch):
         tracemalloc.stop()
     with pytest.raises(fr.InputError, match="ends early"):
         fr.read(saved("1000000000\n.1 .2\n", "port.txt"))
+
+
+def test_a_sheet_of_notes_is_passed_over_aloud(tmp_path):
+    pytest.importorskip("openpyxl")
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        pd.DataFrame({"About": ["Closing prices"]}).to_excel(book, sheet_name="Read me", index=False)
+        FRAME.to_excel(book, sheet_name="Prices")
+    with pytest.warns(fr.DataWarning, match="Read me"):
+        assert_array_equal(read_table(path).values, FRAME)
+
+
+@pytest.mark.parametrize("line", ["{}.0\t{}.0\t{}\t978300760.0\n", "{}\t{}\t{}\t978,300,760\n"])
+def test_triples_that_went_through_a_spreadsheet(saved, line):
+    table = read_table(saved("".join(line.format(*row) for row in [(17, 1, 4), (3, 1, 2), (3, 5, 1)])), True)
+    assert (table.index, table.columns) == (("3", "17"), ("1", "5"))
+    assert_array_equal(table.values.toarray(), [[2, 1], [4, 0]])

@@ -165,3 +165,22 @@ def test_a_covariance_table_with_its_means(saved):
     assert_allclose(
         fr.read(covariance, "portfolio", mean=mean, benchmark=benchmark).benchmark, [0, 0.4, 0, 0, 0, 0.6]
     )
+
+
+@pytest.mark.parametrize("change", ["blank line", "serial dates", "dates last"])
+def test_a_download_that_was_edited(saved, change):
+    rows = [line.split(",") for line in (LAYOUTS / "prices_field_then_ticker.csv").read_text().splitlines()]
+    if change == "blank line":
+        rows.insert(2, [""])
+    elif change == "serial dates":
+        rows[3:] = [[str(45293 + at), *row[1:]] for at, row in enumerate(rows[3:])]
+    else:
+        rows = [[*row[1:], row[0]] for row in rows]
+    assert_estimates(fr.read(saved("\n".join(map(",".join, rows))), "portfolio", prices=True))
+
+
+def test_sectors_by_position_and_spelled_two_ways(saved):
+    sectors = saved("sector\nEnergy\nENERGY\nTech\nTech\nTech\nTech\n", "sectors.csv")
+    with pytest.warns(fr.DataWarning, match="'Energy' and 'ENERGY' count as two groups"):
+        problem = fr.read(LAYOUTS / "prices.csv", "portfolio", prices=True, groups=sectors, max_per_group=1)
+    assert problem.groups == ("Energy", "ENERGY", *["Tech"] * 4)

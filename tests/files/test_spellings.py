@@ -162,3 +162,15 @@ def test_a_counter_is_labels_unless_the_user_says_otherwise(saved):
         assert read_table(path).columns == ("a",)
     assert read_table(path, index_column="none").columns == ("Year", "a")
     assert read_table(path, index_column="Year", transpose=True).columns == ("2001", "2002", "2003")
+
+
+def test_accents_match_however_they_are_stored(saved):
+    assert read_table(saved("name,cafe\u0301\nx,1\n")).columns == ("café",)
+    with pytest.warns(DataWarning, match="mixture"):
+        table = read_table(saved("name,Société Générale à Noël,".encode() + b"Zo\xeb\nx,1,2\n"))
+    assert table.columns == ("Société Générale à Noël", "Zoë")
+
+
+def test_a_first_row_with_a_stray_word_is_not_lost_silently(saved):
+    with pytest.warns(DataWarning, match="line 1 was taken for the header"):
+        read_table(saved("3,1,about 5\n4,2,6\n5,7,8\n"))

@@ -161,10 +161,10 @@ class Columns:
             return False
         if self.named and _DATED.fullmatch(name):
             return True
-        if not first and not (name and _UNNAMED.fullmatch(name)):
+        if not first and not _UNNAMED.fullmatch(name):
             return False
         cells = self.words(at)
-        if self.named and _UNNAMED.fullmatch(name):
+        if self.named and _UNNAMED.fullmatch(name) and (first or name):
             return all(map(is_whole, cells))
         if not all(map(is_whole, cells)) or len(set(cells)) < len(cells) or len(cells) < 3:
             return False

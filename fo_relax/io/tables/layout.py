@@ -84,7 +84,9 @@ class _Shape:
             return True
         if not all(map(is_whole, numbers)):
             return False
-        if any(kind is Kind.WORD and at in self.numeric for at, kind in enumerate(kinds)):
+        if words := [at for at, kind in enumerate(kinds) if kind is Kind.WORD and at in self.numeric]:
+            if words[0] > 0 and len(words) < len(numbers):
+                checks.warn(f"line {first.line} was taken for the header; if it is data, mend it")
             return True
         if not cells[0] and all(cells[1:]):
             labels = [row[0].strip() for row in rest]
@@ -118,7 +120,7 @@ def find_layout(rows: list[Row], header_rows: int | None) -> Layout:
         if top == start and start < len(rows) and shape.heads(rows[start], rows[start + 1 :]):
             start += 1
     else:
-        top = next(at for at, row in enumerate(rows) if _filled(row) > 1 or at == len(rows) - 1)
+        top = next((at for at, row in enumerate(rows) if _filled(row) > 1), 0)
         start = top + 1
     if start >= len(rows):
         raise InputError("it has no rows of data; if its first row is data, give --header-rows 0")
@@ -165,7 +167,8 @@ def _top_of_header(rows: Sequence[Row], start: int, shape: _Shape) -> int:
     while 0 < top < len(rows) and start - top < 4:
         row = _uncommented(rows[top - 1], shape.width)
         adjacent = row.line + 1 + sum(cell.count("\n") for cell in row.cells) >= rows[top].line
-        if (top < start and not adjacent) or not row.cells:
+        # A title does not fill the table's width, so a row that does belongs to the header despite a gap.
+        if (top < start and not adjacent and _filled(row) < max(shape.width - 1, 4)) or not row.cells:
             break
         if shape.width == 1:
             return top - (len(row.cells) == 1)
@@ -252,10 +255,22 @@ def _names(header: Sequence[Row], body: Sequence[Row], shape: _Shape) -> list[st
             elif len(set(first)) == len(first) and (0 not in shape.numeric or all(map(is_whole, first))):
                 cells = ["", *cells]  # R gives no name to the column of row names.
         levels.append([" ".join(cell.split()) for cell in _fitted(Row(row.line, cells), shape.width).cells])
-    first_value = 0 if 0 in shape.numeric and all(level[0] for level in levels) else min(1, shape.width - 1)
+    # pandas gives the index's name a row of its own, and a user may have moved that column.
+    named = [at for at, name in enumerate(levels[-1]) if name]
+    if len(levels) > 1 and len(named) == 1 < shape.width:
+        at = named[0]
+        if at == 0 or levels[-1][at].lower() == "date":
+            names = _merged([["", *level[:at], *level[at + 1 :]] for level in levels[:-1]], 1)[1:]
+            return [*names[:at], levels[-1][at], *names[at:]]
+    labelled = 0 not in shape.numeric or not all(level[0] for level in levels)
+    return _merged(levels, int(labelled and shape.width > 1))
+
+
+def _merged(levels: list[list[str]], first_value: int) -> list[str]:
+    width = len(levels[0])
     corner = next((level[0] for level in reversed(levels) if level[0]), "")
     telling = [level for level in levels if not all(map(_UNIT.fullmatch, level[first_value:]))] or levels[:1]
-    last = max((at + 1 for level in telling for at, name in enumerate(level) if name), default=shape.width)
+    last = max((at + 1 for level in telling for at, name in enumerate(level) if name), default=width)
     for level in reversed(telling):
         names = level[first_value:last]
         if len(telling) == 1 or (all(names) and len(set(names)) == len(names)):
@@ -263,4 +278,4 @@ def _names(header: Sequence[Row], body: Sequence[Row], shape: _Shape) -> list[st
     # A merged cell names all the columns that it spans.
     spread = [list(accumulate(level[first_value:last], lambda a, b: b or a)) for level in telling]
     joined = [" / ".join(filter(None, parts)) for parts in zip(*spread, strict=True)]
-    return [corner] * first_value + joined + [""] * (shape.width - last)
+    return [corner] * first_value + joined + [""] * (width - last)

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 
 from fo_relax.errors import InputError
 from fo_relax.io.content import check_bytes, check_shape
+from fo_relax.io.tables.cells import PLAIN_NUMBER
 from fo_relax.io.tables.delimited import CELL_BYTES, Row
 from fo_relax.problems import checks
 
 
 def read_workbook(data: bytes, sheet: str | None, skip: int) -> list[Row]:
-    """Return the rows of the sheet that was asked for, or else of the only one that holds anything."""
+    """Return the rows of the sheet that was asked for, or else of the only one that holds a table."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")
         sheets = _xlsx(data) if data.startswith(b"PK") else _xls(data)
@@ -26,13 +28,30 @@ def read_workbook(data: bytes, sheet: str | None, skip: int) -> list[Row]:
                 raise InputError(f"it has no sheet {sheet!r}; its sheets are {checks.names(names)}")
             sheets = {name: sheets[name]}
         streams = {name: _rows(cells, skip) for name, cells in sheets.items()}
-        filled = {name: first for name, stream in streams.items() if (first := next(stream, None))}
-        if len(filled) > 1:
-            raise InputError(f"it has the sheets {checks.names(filled)}; choose one with --sheet")
-        rows = [row for name, first in filled.items() for row in (first, *streams[name])]
+        heads = {name: head for name, stream in streams.items() if (head := _head(stream))}
+        tables = [name for name, head in heads.items() if not _is_prose(head[-1])] or list(heads)
+        if len(tables) > 1:
+            raise InputError(f"it has the sheets {checks.names(heads)}; choose one with --sheet")
+        if notes := [name for name in heads if name not in tables]:
+            checks.warn(f"left out, for holding only notes (see --sheet): the sheet {checks.names(notes)}")
+        rows = [row for name in tables for row in (*heads[name], *streams[name])]
     width = max((len(row.cells) for row in rows), default=0)
     left = min((next(at for at, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     return [Row(line, (cells + [""] * (width - len(cells)))[left:]) for line, cells in rows]
+
+
+def _is_prose(row: Row) -> bool:
+    return not any(row.cells[:-1]) and not PLAIN_NUMBER.fullmatch(row.cells[-1])
+
+
+def _head(rows: Iterator[Row]) -> list[Row]:
+    """Take rows up to the first that is more than a line of text."""
+    head = []
+    for row in rows:
+        head.append(row)
+        if not _is_prose(row):
+            break
+    return head
 
 
 def _rows(sheet: Iterable[Sequence[Any]], skip: int) -> Iterator[Row]:
@@ -54,7 +73,7 @@ def _spelled(value: Any) -> str:
         return text + "e0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value).strip()
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())
 
 
 def _xlsx(data: bytes) -> dict[str, Iterable[Sequence[Any]]]:

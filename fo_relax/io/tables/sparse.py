@@ -19,6 +19,7 @@ _LIBSVM = re.compile(r"^\s*[-+.\deE]+([ \t]+qid:\d+)?([ \t]+\d+:[-+.\deE]+)+[ \t
 _USER = re.compile(r"(user|customer|reviewer|row)[-_ ]?(id)?", re.IGNORECASE)
 _ITEM = re.compile(r"(item|movie|product|book|col|column|isbn|asin)[-_ ]?(id)?", re.IGNORECASE)
 _RATING = re.compile(r".*(rating|score|stars|value)s?", re.IGNORECASE)
+_SECONDS = re.compile(r"\d{9,}(\.0)?|\d{1,3}(\D\d{3}){3,}|\d{3}(\D\d{3}){2}")
 _TIME = re.compile(r".*(time|date).*|ts", re.IGNORECASE)
 
 
@@ -42,6 +43,7 @@ def read_libsvm(text: str) -> Table:
 def read_matrix_market(text: str) -> Table:
     from scipy.io import mminfo, mmread
 
+    text = text.replace("\xa0", " ")
     data = text.strip().encode() + b"\n"
     rows, columns, stored, layout, _, _ = mminfo(io.BytesIO(data))
     check_shape("the matrix", (rows, columns), stored if layout == "coordinate" else None, cost=48)
@@ -91,7 +93,7 @@ def _triple(columns: Columns) -> list[int]:
         return [found[0] for found in roles]
     kept = [at for at in columns.kept if columns.names[at] or at != columns.kept[0]]
     for at in reversed(kept) if len(kept) == 4 else ():
-        seconds = at == kept[-1] and all(is_whole(cell) and len(cell) >= 9 for cell in columns.words(at))
+        seconds = at == kept[-1] and all(map(_SECONDS.fullmatch, columns.words(at)))
         if seconds or columns.kind(at) is Kind.DATE or _TIME.fullmatch(columns.names[at]):
             return [other for other in kept if other != at]
     return kept
@@ -137,6 +139,8 @@ def read_triples(columns: Columns) -> Table:
     values, codes, labels = columns.numbers(kept[2:])[:, 0], [], []
     for at in kept[:2]:
         cells = columns.words(at)
+        if all(is_whole(cell.removesuffix(".0")) for cell in cells):
+            cells = tuple(cell.removesuffix(".0") for cell in cells)
         if "" in cells:
             raise InputError(
                 f"line {columns.lines[cells.index('')]} has no id in column {columns.names[at]!r}"
