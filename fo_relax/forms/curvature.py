@@ -1,0 +1,65 @@
+"""Checking that a sparse quadratic cost is convex, and moving its diagonal into the ridge."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.diagonal import safe_diagonal, split_factor
+
+# Blocks up to this size are treated as dense.
+_DENSE = 1500
+# An eigenvalue this far below zero, with the diagonal scaled to 1, is taken for rounding.
+_ROUNDING = 1e-11
+
+
+def _definite(matrix: Any) -> bool:
+    """Elimination on the diagonal meets only positive pivots if and only if the matrix is definite."""
+    try:
+        options = {"SymmetricMode": True}
+        factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    except RuntimeError:
+        return False
+    return bool(np.array_equal(factors.perm_r, factors.perm_c) and factors.U.diagonal().min() > 0)
+
+
+def _normalised(matrix: Any) -> Any:
+    diagonal = matrix.diagonal()
+    sizes = sparse.diags_array(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)))
+    return sizes @ matrix @ sizes
+
+
+def convex(name: str, matrix: Any) -> Any:
+    """Return a sparse matrix, made exactly symmetric, if it is positive semidefinite."""
+    if matrix.nnz and abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():
+        raise InputError(f"{name} is not symmetric; give (Q + Q.T) / 2")
+    matrix = sparse.csr_array((matrix + matrix.T) / 2)
+    flat = (matrix.diagonal() <= 0) & (abs(matrix).sum(axis=1) > 0)
+    if flat.any() or not _definite(_normalised(matrix) + _ROUNDING * sparse.eye_array(matrix.shape[0])):
+        raise InputError(f"{name} has a negative eigenvalue, so the cost is not convex and has no bound here")
+    return matrix
+
+
+def separated(matrix: Any) -> tuple[Array, Any]:
+    """Return a large diagonal d ≥ 0 and the rest Q − Diag(d), which is still positive semidefinite."""
+    ridge, labels = matrix.diagonal(), connected_components(matrix, directed=False)[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label)
+        block = matrix[members][:, members]
+        if len(members) <= _DENSE:
+            block = block.toarray()
+            shares = safe_diagonal(block, split_factor(block, True)) / ridge[members]
+        else:
+            block, identity = _normalised(block), sparse.eye_array(len(members))
+            fitting = (share for share in 0.5 ** np.arange(1, 20, 2) if _definite(block - share * identity))
+            shares = np.full(len(members), next(fitting, 0.0))
+        # Six bits, so that another machine's rounding finds the same form, and a saved certificate fits it.
+        mantissa, exponent = np.frexp(np.where(shares > 1e-8, 0.9999 * shares, 0.0))
+        ridge[members] *= np.ldexp(np.floor(64 * mantissa) / 64, exponent)
+    rest = sparse.csr_array(matrix - sparse.diags_array(ridge))
+    rest.eliminate_zeros()
+    return ridge, rest
