@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from html import escape
 from typing import Any
+from unicodedata import east_asian_width
 
 import numpy as np
 
@@ -50,6 +51,18 @@ def _number(value: float | None, digits: int = 10) -> str:
     return "none" if value is None else f"{value + 0.0:.{digits}g}"
 
 
+def _aligned(values: Any) -> list[str]:
+    """Spell a column with the same number of decimals, unless that would hide a value's digits."""
+    sizes = np.abs(values[values != 0])
+    if not sizes.size or (sizes % 1 == 0).all() or not 1e-4 < sizes.max() < 1e6:
+        return [_number(value, 6) for value in values]
+    decimals = max(5 - math.floor(math.log10(sizes.max())), 2)
+    return [
+        f"{value:.{decimals}f}" if abs(value) >= 10.0 ** (1 - decimals) else _number(value, 2)
+        for value in values
+    ]
+
+
 def percentage(gap: float) -> str:
     """Return a relative gap in percent, without rounding a small one to zero."""
     return f"{100 * gap:.3g}%" if math.isfinite(gap) else "none"
@@ -91,15 +104,25 @@ def _excerpt(result: Result) -> tuple[list[list[str]], str]:
         remark = (
             f"{remark or f'{len(values):,} × {len(columns):,} values'}; {part} (all: --csv, or .solution)"
         )
-    cells = [[index[at], *(_number(value, 6) for value in values[at, : _CORNER[1]])] for at in rows[:most]]
+    corner = np.array([values[at, : _CORNER[1]] for at in rows[:most]], dtype=float)
+    cells = [[index[at], *row] for at, *row in zip(rows, *map(_aligned, corner.T), strict=False)][:most]
     return [[table.index_name, *columns[: _CORNER[1]]], *cells] if cells else [], remark
 
 
 def in_columns(rows: Sequence[Sequence[str]]) -> list[str]:
     """Return lines in which the first column is set to the left and the others to the right."""
     cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    lines = []
+    for row in cells:
+        pads = [" " * (width - _width(cell)) for width, cell in zip(widths, row, strict=True)]
+        lines.append("  ".join([row[0] + pads[0], *map(str.__add__, pads[1:], row[1:])]))
+    return lines
+
+
+def _width(text: str) -> int:
+    """In a terminal, a Chinese, Japanese or Korean letter takes two places."""
+    return sum(1 + (east_asian_width(letter) in "WF") for letter in text)
 
 
 def summary(result: Result) -> str:

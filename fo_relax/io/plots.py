@@ -18,7 +18,7 @@ from fo_relax.result import Result
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _INCUMBENT, _BOUND = "#0072b2", "#d55e00"
-_MOST_LABELS = 30
+_MOST_LABELS = 45
 # Labels are the user's text, so neither TeX nor dollar signs may be interpreted.
 _STYLE = {
     "text.usetex": False,
@@ -128,7 +128,10 @@ def _history(axes: Any, result: Result) -> None:
         margin = max(0.08 * np.ptp(near), 1e-5 * reach)
         axes.set_ylim(near.min() - margin, near.max() + margin)
     axes.set(xlabel="seconds", ylabel="objective", title="Bound and incumbent")
-    axes.set_xlim(left=0)
+    # In a short run the first bound comes late, after compiling, and the wait would fill the picture.
+    if seconds[0] < end / 2:
+        axes.set_xlim(left=0)
+    axes.locator_params(axis="x", nbins=5)
     axes.legend()
 
 
@@ -143,13 +146,26 @@ def _bars(axes: Any, table: Table) -> None:
     if len(rows) > _MOST_LABELS:
         axes.vlines(rows, 0, values[rows], color=np.where(values[rows] > 0, _INCUMBENT, _BOUND), linewidth=1)
         axes.axhline(0, color="0.3", linewidth=0.6)
+        if not checks.is_counting(table.index):
+            _name_the_largest(axes, values, table.index or ())
         axes.set(xlabel=f"position of the {table.index_name or 'entry'}", ylabel=name)
         return
     rows = rows[np.argsort(-np.abs(values[rows]), kind="stable")]
     axes.barh(range(len(rows)), values[rows], color=np.where(values[rows] > 0, _INCUMBENT, _BOUND))
-    axes.set_yticks(range(len(rows)), _short([(table.index or ())[at] for at in rows]))
+    names = _short([(table.index or ())[at] for at in rows])
+    axes.set_yticks(range(len(rows)), names, fontsize=min(9, 240 / max(len(rows), 1)))
     axes.axvline(0, color="0.3", linewidth=0.6)
     axes.set(xlabel=name, ylabel=checks.printable(table.index_name), ylim=(max(len(rows), 1) - 0.4, -0.6))
+
+
+def _name_the_largest(axes: Any, values: Array, labels: Sequence[str]) -> None:
+    """Label the tallest stem in each twelfth of the axis, which leaves each label its room."""
+    if np.ptp(np.abs(values[values != 0])) > 0:
+        for part in np.array_split(np.arange(len(values)), 12):
+            at = part[np.abs(values[part]).argmax()]
+            if abs(values[at]) >= np.abs(values).max() / 2:
+                side = "top" if values[at] > 0 else "bottom"
+                axes.text(at, values[at], *_short([labels[at]]), rotation=90, size=7, ha="right", va=side)
 
 
 def _heat_map(axes: Any, table: Table, across: str = "", legend: Sequence[str] | None = None) -> None:
@@ -158,11 +174,15 @@ def _heat_map(axes: Any, table: Table, across: str = "", legend: Sequence[str] |
     shown = values[:: steps[0], :: steps[1]]
     reach = np.nanmax(np.abs(shown)) or 1.0
     colours = {"cmap": "RdBu", "vmin": -reach} if np.nanmin(shown) < 0 else {"cmap": "Blues", "vmin": 0}
+    if across:  # Along a path, a small value must not look like none.
+        shown = np.ma.masked_equal(shown, 0)
+        colours["vmin"] = colours["vmin"] or -reach / 8
     extent = (-0.5, values.shape[1] - 0.5, len(values) - 0.5, -0.5)
     image = axes.imshow(shown, aspect="auto", interpolation="nearest", extent=extent, vmax=reach, **colours)
-    axes.figure.colorbar(image, ax=axes, label=_short(legend or [""])[0])
+    bar = axes.figure.colorbar(image, ax=axes, label=_short(legend or [""])[0])
+    bar.ax.set_ylim(bottom=-reach if np.nanmin(shown) < 0 else 0)
     for axis, labels in ((axes.xaxis, table.columns or ()), (axes.yaxis, table.index or ())):
-        every = -(-len(labels) // (10 if checks.is_counting(labels) or axis is axes.xaxis else _MOST_LABELS))
+        every = -(-len(labels) // (10 if checks.is_counting(labels) or axis is axes.xaxis else 30))
         names = _short(labels[::every])
         upright = axis is axes.xaxis and sum(map(len, names)) > 36
         axis.set_ticks(range(0, len(labels), every), names, rotation=90 if upright else 0)
@@ -182,7 +202,7 @@ def _frontier(axes: Any, results: list[Result], name: str, values: list[float | 
         every = -(-len(values) // 8)
         axes.set_xticks(places[::every], [_tick(value) for value in values[::every]])
     else:
-        axes.locator_params(axis="x", nbins=6, integer=bool((places % 1 == 0).all()))
+        axes.locator_params(axis="x", nbins=8, integer=bool((places % 1 == 0).all()))
     objectives, bounds = (
         _finite([item.objective for item in results]),
         _finite([item.bound for item in results]),
