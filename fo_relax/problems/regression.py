@@ -8,9 +8,10 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from fo_relax.arrays import Array
+from exact.model import Cut
+from fo_relax.arrays import Array, Arrays
 from fo_relax.errors import InputError
-from fo_relax.forms.budget import Budget
+from fo_relax.forms.budget import FREE, Budget
 from fo_relax.forms.diagonal import safe_diagonal, split_factor
 from fo_relax.forms.losses import Distance, Logistic
 from fo_relax.forms.penalty import Penalty
@@ -142,6 +143,28 @@ class SparseRegression(SparseProblem):
     def details(self, x: Any) -> dict[str, Any]:
         return {"intercept": self._fitted(x)[1]}
 
+    @cached_property
+    def _originals(self) -> Array:
+        """For each column, the first that it repeats, where nothing but the loss tells them apart.
+
+        Without a ridge or a limit, a repeat's coefficient can move to the original at no cost. The form
+        holds repeats at zero, so that the other columns have the curvature that a bound needs.
+        """
+        if self.gamma is not None or self.big_m is not None:
+            return np.arange(self.X.shape[1])
+        first: dict[Any, int] = {}
+        keys = (column.tobytes() if np.ptp(column) else bool(column[0]) for column in self.X.T + 0.0)
+        return np.array([first.setdefault(key, at) for at, key in enumerate(keys)])
+
+    def cuts(self, certificate: Arrays) -> list[Cut]:
+        return [Cut(cut.constant, cut.slope[self._originals]) for cut in super().cuts(certificate)]
+
+    def fixings(self, certificate: Arrays, objective: float) -> Array:
+        decided = super().fixings(certificate, objective)[self._originals]
+        # Where the form needs an original, any of its repeats would do as well.
+        decided[(np.bincount(self._originals)[self._originals] > 1) & (decided == 1)] = FREE
+        return decided
+
     def _build(self, factor: Array | None) -> SparseForm:
         count, size = self.X.shape
         # The intercept absorbs the columns' means.
@@ -153,11 +176,14 @@ class SparseRegression(SparseProblem):
         if self.loss == "squared":
             target = self.y - self.intercept * self.y.mean()
             parts |= {"factor": design, "target": target}
-            if unregularised and count >= size:
-                gram, live = design.T @ design, design.any(axis=0)
+            varies = np.ptp(self.X, axis=0) > 0 if self.intercept else self.X.any(axis=0)
+            live = varies & (self._originals == np.arange(size))
+            if unregularised and count >= live.sum():
+                design = design * live
+                gram = design.T @ design
                 factor = split_factor(gram, True) if factor is None else factor
                 ridge = np.where(live, safe_diagonal(gram, factor), 1.0)
-                # A column of zeros changes nothing, so holding its coefficient at zero loses nothing.
+                # Such a column adds nothing to the others, so holding its coefficient at zero loses nothing.
                 limit = np.where(live, limit, 0.0)
                 parts |= {"factor": factor, "target": np.zeros(len(factor)), "linear": -target @ design}
                 parts |= {"constant": float(target @ target) / 2, "basis": {"factor": factor}}
@@ -169,7 +195,7 @@ class SparseRegression(SparseProblem):
         if unregularised and ridge.min() <= 0:
             raise InputError(
                 "a bound needs gamma or big_m here: only the squared loss on linearly independent "
-                "features can do without both"
+                "features, repeats and constants aside, can do without both"
             )
         return SparseForm(
             penalty=Penalty(ridge, -limit, limit, np.full(size, self.penalty)),

@@ -132,6 +132,22 @@ def test_from_a_file_of_prices_to_a_path(tmp_path, capsys):
     assert {name: float(last[name]) for name in alone["solution"]} == pytest.approx(alone["solution"])
 
 
+@pytest.mark.parametrize("engine", ["tree", "scip"])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_constant_and_duplicate_columns_without_a_ridge(intercept, engine):
+    X = np.c_[RETURNS[:, :4], np.full((40, 2), [0.1, 3]), RETURNS[:, :2]]
+    y = 2 + RETURNS[:, :5] @ [3, 1, 0.9, 0.8, 1]
+    result = proved(fr.SparseRegression(X, y, k=2, intercept=intercept), engine=engine)
+    values = {}
+    for pair in combinations(range(8), 2):
+        A, z = np.c_[X[:, pair], np.full(40, intercept)], np.isin(range(8), pair)
+        values[pair] = np.sum((y - A @ np.linalg.lstsq(A, y)[0]) ** 2) / 2
+        assert result.cuts[0](z) <= values[pair] + 1e-8
+        if values[pair] <= result.objective + 1e-9:
+            assert ((result.fixings == z) | (result.fixings < 0)).all()
+    assert result.objective == pytest.approx(min(values.values()))
+
+
 @pytest.mark.parametrize("intercept", [False, True])
 def test_constant_and_duplicate_columns_in_a_regression(intercept):
     X, y = np.c_[RETURNS[:, :5], np.ones(40), RETURNS[:, :2]], 2 + RETURNS[:, :3] @ [3, 1, 0.5]
