@@ -14,7 +14,7 @@ from fo_relax.problems.table import Table
 from fo_relax.result import Result
 
 _MOST_ENTRIES = 40
-_CORNER = (10, 6)
+_CORNER = (10, 8)
 
 
 def solution_table(result: Result) -> Table | None:
@@ -54,7 +54,7 @@ def _number(value: float | None, digits: int = 10) -> str:
 def _aligned(values: Any) -> list[str]:
     """Spell a column with the same number of decimals, unless that would hide a value's digits."""
     sizes = np.abs(values[values != 0])
-    if not sizes.size or (sizes % 1 == 0).all() or not 1e-4 < sizes.max() < 1e6:
+    if not sizes.size or not 1e-4 < sizes.max() < 1e6 or np.allclose(sizes, sizes.round(), 1e-9, 0):
         return [_number(value, 6) for value in values]
     decimals = max(5 - math.floor(math.log10(sizes.max())), 2)
     return [
@@ -80,8 +80,10 @@ def _figures(result: Result) -> list[tuple[str, str]]:
         ("gap", percentage(result.gap)),
     ]
     for name, value in result.details.items():
-        if isinstance(value, numbers.Real):
-            rows.append((name.replace("_", " "), _number(float(value), 6)))
+        short = isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.ndim == 1
+        if isinstance(value, numbers.Real) or (short and 0 < len(value) <= _CORNER[1]):
+            spelled = (_number(float(item), 6) for item in np.ravel(value))
+            rows.append((name.replace("_", " "), ", ".join(spelled)))
     return [*rows, ("time", seconds), *(("note", note) for note in result.notes)]
 
 
@@ -100,7 +102,7 @@ def _excerpt(result: Result) -> tuple[list[list[str]], str]:
         rows = rows[np.argsort(-np.abs(values[rows, 0]), kind="stable")]
     most = _MOST_ENTRIES if len(columns) <= _CORNER[1] else _CORNER[0]
     if len(rows) > most or len(columns) > _CORNER[1]:
-        part = f"the {most} largest are shown" if len(columns) == 1 else "the first are shown"
+        part = f"the {most} largest are shown" if len(columns) == 1 else "a corner is shown"
         remark = (
             f"{remark or f'{len(values):,} × {len(columns):,} values'}; {part} (all: --csv, or .solution)"
         )

@@ -6,7 +6,7 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -37,15 +37,18 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[Snapshot], None] | None]
         incumbent = "none" if now.objective is None else f"{now.objective:.8g}"
         line = f"{now.seconds:7.1f}s {now.phase:6} bound {now.bound:<13.8g} incumbent {incumbent:<13}"
         line += f" gap {now.gap:.3%}" if math.isfinite(now.gap) else ""
-        print(
-            f"\r{line}\x1b[K" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True
-        )
+        _report(f"\r{line}\x1b[K" if terminal else f"{line}\n")
 
     try:
         yield None if quiet else show
     finally:
         if terminal and phase:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            _report("\r\x1b[K")
+
+
+def _report(text: str) -> None:
+    with suppress(OSError):  # A log on a full disk must not end the solve.
+        print(text, end="", file=sys.stderr, flush=True)
 
 
 def plain(value: Any) -> Any:
@@ -120,21 +123,20 @@ def write_files(results: Result | Sequence[Result], arguments: argparse.Namespac
 
 def deliver(result: Result, arguments: argparse.Namespace) -> None:
     """Print a result, and write whatever else the output flags ask for."""
-    _show(json.dumps(as_json(result), allow_nan=False) if arguments.json else summary(result))
-    write_files(result, arguments)
+    try:
+        _show(json.dumps(as_json(result), allow_nan=False) if arguments.json else summary(result))
+    finally:  # The reader of our output may be gone, as after `| head`.
+        write_files(result, arguments)
 
 
 def deliver_path(results: Sequence[Result], name: str, arguments: argparse.Namespace) -> None:
     """Do the same for a path: one line for each point, or a JSON list in which each has the swept value."""
     _, values = swept(results, name)
-    if arguments.json:
-        points = [
-            {name: plain(value)} | as_json(result) for value, result in zip(values, results, strict=True)
-        ]
-        _show(json.dumps(points, allow_nan=False))
-    else:
-        _show(path_summary(results, name))
-    write_files(results, arguments)
+    points = ({name: plain(value)} | as_json(result) for value, result in zip(values, results, strict=True))
+    try:
+        _show(json.dumps(list(points), allow_nan=False) if arguments.json else path_summary(results, name))
+    finally:
+        write_files(results, arguments)
 
 
 def _show(text: str) -> None:
