@@ -1,5 +1,7 @@
 """`relax` and `solve`: the steps from a problem to a result."""
 
+import dataclasses
+import math
 import os
 from collections.abc import Callable
 from functools import partial
@@ -16,6 +18,8 @@ from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
 from fo_relax.runtime.sharding import leading
 from fo_relax.runtime.signals import catching
+from fo_relax.runtime.threads import one_pool
+from fo_relax.verification import verify
 
 _CUT_SHORT = (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT)
 
@@ -65,7 +69,7 @@ def relax(
         checkpoint=None if checkpoint is None or not leading() else partial(keep, checkpoint),
         checkpoint_every=checkpoint_every,
     )
-    return _carry_out(partial(_relax, method), problem, settings, device, precision, warm_start, checkpoint)
+    return _carry_out(method, None, problem, settings, device, precision, warm_start, checkpoint)
 
 
 def solve(
@@ -108,12 +112,13 @@ def solve(
         checkpoint=None if checkpoint is None or not leading() else partial(keep, checkpoint),
         checkpoint_every=checkpoint_every,
     )
-    steps = partial(_solve, method, engine)
-    return _carry_out(steps, problem, settings, device, precision, warm_start, checkpoint)
+    checks.choice("engine", engine, ("auto", "tree", "gurobi", "scip"))
+    return _carry_out(method, engine, problem, settings, device, precision, warm_start, checkpoint)
 
 
 def _carry_out(
-    steps: Callable[[Run, Result | None], Status],
+    method: str,
+    engine: str | None,
     problem: Problem,
     settings: Settings,
     device: str,
@@ -121,6 +126,7 @@ def _carry_out(
     earlier: Result | None,
     checkpoint: str | os.PathLike[str] | None,
 ) -> Result:
+    """Run from start to end. Without an `engine`, that is the relaxation and its rounding."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be one of fo_relax's problems, not {type(problem).__name__}")
     if earlier is not None and not isinstance(earlier, Result):
@@ -129,26 +135,47 @@ def _carry_out(
         raise InputError("warm_start comes from a different problem; leave it out, or relax this one first")
     run = Run(problem, settings, Backend(device, precision))
     if checkpoint is not None and (saved := resume(checkpoint, problem)) is not None:
-        closed = saved.gap <= settings.gap or saved.status == Status.INFEASIBLE
-        if closed and (saved.proof is not None or saved.engine is None or not settings.proof):
-            return saved
+        if _settled(saved, settings) or (engine is None and saved.engine is not None):
+            return saved  # A relaxation must not overwrite the search that followed it, either.
         earlier = saved
-    with run.backend.active(), catching(ending=checkpoint is not None):
-        if earlier is not None:
-            _adopt(run, earlier)
-        result = run.result(steps(run, earlier))
+    steps = partial(_relax, method) if engine is None else partial(_solve, method, engine)
+    with run.backend.active(), one_pool(problem), catching(ending=checkpoint is not None):
+        if earlier is None:
+            result = run.result(steps(run, None))
+        else:
+            result = _carry_on(
+                steps, run, dataclasses.replace(earlier, frontier={}) if engine is None else earlier
+            )
         if settings.checkpoint is not None:
             settings.checkpoint(result)
         return result
 
 
-def _adopt(run: Run, earlier: Result) -> None:
+def _settled(saved: Result, settings: Settings) -> bool:
+    closed = saved.status in (Status.OPTIMAL, Status.INFEASIBLE) and not settings.gap < saved.gap < math.inf
+    return closed and (saved.proof is not None or saved.engine is None or not settings.proof)
+
+
+def _carry_on(steps: Callable[[Run, Result | None], Status], run: Run, earlier: Result) -> Result:
+    """Start from an earlier result, of which the dual point and the incumbent are evaluated afresh."""
     run.method, run.state, run.relaxed = earlier.method, earlier.state, earlier.relaxed
     run.frontier = earlier.frontier
     if earlier.certificate:
         run.certify(earlier.certificate)
     if earlier.x is not None:
         run.offer(earlier.x)
+    try:
+        result = run.result(steps(run, earlier))
+    except (LookupError, ValueError, TypeError) as error:
+        # A method's state is only a hint, and another version may have laid it out otherwise.
+        if isinstance(error, InputError) or run.nodes or not (earlier.state or earlier.relaxed):
+            raise
+        run.notes.append(f"the warm start's state did not fit ({error!r}), so the relaxation began again")
+        run.state, run.relaxed, run.frontier, run.engine = {}, {}, {}, None
+        return run.result(steps(run, dataclasses.replace(earlier, status=Status.INTERRUPTED, engine=None)))
+    if earlier.frontier and result.proof is not None and not (checked := verify(run.problem, result)).ok:
+        raise InputError(f"the search that was resumed does not hold: {checked.failures[0]}; start it again")
+    return result
 
 
 def _relax(method: str, run: Run, earlier: Result | None, share: float = 0.9) -> Status:
@@ -166,7 +193,7 @@ def _relax(method: str, run: Run, earlier: Result | None, share: float = 0.9) ->
 
 def _solve(method: str, engine: str, run: Run, earlier: Result | None) -> Status:
     route = route_for(run.problem)
-    engines = _engines(run, route, engine)
+    engines = run.engines = _engines(run, route, engine)
     unfinished = earlier is not None and earlier.status in _CUT_SHORT and earlier.engine is None
     if not run.certificate or (unfinished and not run.closed and not run.frontier):
         _relax(method, run, earlier, share=0.5 if engines else 0.9)
@@ -187,7 +214,6 @@ def _round(run: Run, route: Route) -> None:
 
 
 def _engines(run: Run, route: Route, engine: str) -> list[str]:
-    checks.choice("engine", engine, ("auto", "tree", "gurobi", "scip"))
     if run.settings.proof:
         if engine not in ("auto", "tree") or "tree" not in route.engines:
             raise InputError("only the tree engine keeps a proof, on the families that it serves")

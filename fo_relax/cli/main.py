@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from fo_relax import __version__
@@ -23,11 +24,13 @@ COMMANDS = {
 EXIT_CODES = """exit codes:
   0    done: optimal, or for relax, the relaxation is solved
   1    a check or a job failed
-  2    bad input or usage
+  2    bad input or usage, or a file that cannot be read or written
   3    the problem is infeasible
   4    stopped at a limit, or stalled; the bound and solution so far are printed
   5    a device, package or licence is not available
-  130  stopped by Ctrl-C, SIGTERM or SIGUSR2; the bound and solution so far are printed"""
+  70   a fault in fo-relax itself; FO_RELAX_TRACEBACK=1 shows where
+  130  stopped by Ctrl-C, SIGTERM or SIGUSR2; the bound and solution so far are printed
+  141  the reader of the output closed it"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,13 +49,39 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = parser.parse_args(words[:1]).command
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            return import_module(f"fo_relax.cli.{COMMANDS[command][0]}").run(command, words[1:])
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            code = import_module(f"fo_relax.cli.{COMMANDS[command][0]}").run(command, words[1:])
+        sys.stdout.flush()
+        return code
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (InputError, OSError, MemoryError, UnavailableError) as error:
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
-        return 5 if isinstance(error, UnavailableError) else 2
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if os.environ.get("FO_RELAX_TRACEBACK"):
+            raise
+        code, message = explain(error)
+        if code != 130:
+            _say(f"error: {message}")
+        return code
+
+
+def explain(error: Exception) -> tuple[int, str]:
+    """Return the exit code and the one line for an error."""
+    text = " ".join(str(error).split())
+    if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+        return 130, "interrupted"  # An extension module that is interrupted while it loads fails to import.
+    if isinstance(error, InputError | UnavailableError):
+        return (2 if isinstance(error, InputError) else 5), text
+    if isinstance(error, OSError):
+        return 2, f"{error.filename}: {error.strerror}" if error.filename else error.strerror or text
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
+        return 2, f"out of memory ({text[:200]})" if text else "out of memory"
+    return 70, f"a fault in fo-relax ({type(error).__name__}: {text[:300]}); FO_RELAX_TRACEBACK=1 shows where"
+
+
+def _say(line: str) -> None:
+    """Write to the log, which may be on a full disk."""
+    with suppress(OSError):
+        print(line, file=sys.stderr)

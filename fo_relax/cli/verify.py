@@ -25,6 +25,7 @@ def run(command: str, words: list[str]) -> int:
     else:
         checked = verify(result.problem, result)
         found = {"ok": checked.ok, "family": result.problem.family, "status": result.status}
+        found["target_gap"] = result.target_gap
         found |= plain(checked) if arguments.json else vars(checked)
     print(json.dumps(found, allow_nan=False) if arguments.json else _text(found))
     return 0 if found["ok"] else 1
@@ -33,8 +34,9 @@ def run(command: str, words: list[str]) -> int:
 def _text(found: dict) -> str:
     lines = [("verified", "yes" if found["ok"] else "NO")]
     if "bound" in found:
+        within = f" to within {found['target_gap']:g}" if found["status"] == "optimal" else ""
         lines += [
-            ("claimed", f"{found['status']} ({found['family']})"),
+            ("claimed", f"{found['status']}{within} ({found['family']})"),
             ("objective", "none" if found["objective"] is None else f"{found['objective']:.10g}"),
             ("bound", f"{found['bound']:.10g}, proved here"),
             ("gap", f"{found['gap']:.4%}, proved here"),

@@ -48,8 +48,8 @@ def _describe(array: Array) -> dict[str, Any]:
     }
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
-    """Return the header and the arrays, once their sizes and checksums hold."""
+def read_archive(path: str | os.PathLike[str], arrays: bool = True) -> tuple[dict[str, Any], Arrays]:
+    """Return the header and, if they are wanted, the arrays, once their sizes and checksums hold."""
     if not Path(path).is_file():
         raise InputError(f"there is no run file {path}")
     with Path(path).open("rb") as stream:
@@ -57,7 +57,11 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
             raise RefusedFileError(f"{path} is not a run file; `--out` and fo_relax.save write those")
         try:
             with zipfile.ZipFile(stream) as archive:
-                return _read(archive, str(path), os.fstat(stream.fileno()).st_size)
+                size = os.fstat(stream.fileno()).st_size
+                header = _read_header(archive, str(path), size)
+                listing = header["arrays"] if arrays else {}
+                checks.memory(f"loading {path}", size if arrays else 0)
+                return header, {name: _read_array(archive, name, listing[name]) for name in listing}
         except (InputError, MemoryError):
             raise
         except Exception as error:  # Damage makes zipfile, json and NumPy raise almost anything.
@@ -65,7 +69,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
             raise RefusedFileError(f"{path} is truncated or altered ({cause}); copy it again") from None
 
 
-def _read(archive: zipfile.ZipFile, path: str, size: int) -> tuple[dict[str, Any], Arrays]:
+def _read_header(archive: zipfile.ZipFile, path: str, size: int) -> dict[str, Any]:
     members = archive.infolist()
     if _HEADER not in archive.namelist():
         raise RefusedFileError(f"{path} is not a run file, or was altered: it has no {_HEADER}")
@@ -88,8 +92,7 @@ def _read(archive: zipfile.ZipFile, path: str, size: int) -> tuple[dict[str, Any
     listing = header["arrays"]
     if sorted(archive.namelist()) != sorted([_HEADER, _CHECKSUM, *(f"{name}.npy" for name in listing)]):
         raise ValueError("its parts are not those that the header lists")
-    checks.memory(f"loading {path}", size)
-    return header, {name: _read_array(archive, name, expected) for name, expected in listing.items()}
+    return header
 
 
 def _read_array(archive: zipfile.ZipFile, name: str, expected: dict[str, Any]) -> Array:

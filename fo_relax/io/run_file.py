@@ -11,6 +11,7 @@ from fo_relax.arrays import Arrays
 from fo_relax.errors import InputError
 from fo_relax.io.archive import RefusedFileError, read_archive, write_archive
 from fo_relax.io.encoding import decode, encode
+from fo_relax.io.saved_search import check_frontier
 from fo_relax.registry import family_class
 from fo_relax.result import Result, Snapshot, Status, relative_gap
 from fo_relax.verification import verify
@@ -41,6 +42,19 @@ STORED: dict[str, Any] = {
     "timings": dict,
     "notes": list,
 }
+SUMMARY = (
+    "status",
+    "objective",
+    "bound",
+    "gap",
+    "method",
+    "engine",
+    "device",
+    "iterations",
+    "nodes",
+    "timings",
+)
+_ITEMS: dict[str, Any] = {"notes": str, "phases": str, "timings": _NUMBER}
 _MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError, RecursionError)
 
 
@@ -93,7 +107,24 @@ def load(path: str | os.PathLike[str]) -> Result:
         cuts=problem.cuts(certificate) if certificate else [],
         fixings=problem.fixings(certificate, objective) if certificate and objective is not None else None,
         notes=notes,
+        state=_hints(claimed.state),
+        relaxed=_hints(claimed.relaxed),
     )
+
+
+def _hints(arrays: Arrays) -> Arrays:
+    """A NaN would spread through every iterate that followed it."""
+    floats = (array for array in map(np.asarray, arrays.values()) if array.dtype.kind == "f")
+    return {} if any(np.isnan(array).any() for array in floats) else arrays
+
+
+def read_summary(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the figures that a file states, without reading its arrays or checking its claims."""
+    header, _ = read_archive(path, arrays=False)
+    try:
+        return {name: decode(header["result"][name], {}) for name in SUMMARY}
+    except _MALFORMED as error:
+        raise RefusedFileError(f"{path} does not hold a valid run ({error})") from None
 
 
 def read_claims(path: str | os.PathLike[str]) -> Result:
@@ -105,12 +136,18 @@ def read_claims(path: str | os.PathLike[str]) -> Result:
         for name, kinds in STORED.items():
             if not isinstance(fields[name], kinds):
                 raise TypeError(f"{name} is a {type(fields[name]).__name__}")
+        for name, kinds in _ITEMS.items():
+            items = fields[name].values() if isinstance(fields[name], dict) else fields[name] or ()
+            if not all(isinstance(item, kinds) for item in items):
+                raise TypeError(f"{name} holds a value of the wrong type")
         phases = fields.pop("phases")
         fields["history"] = [
             Snapshot(seconds, phases[int(phase)], bound, None if np.isnan(value) else value, gap)
             for seconds, phase, bound, value, gap in fields["history"].tolist()
         ]
-        return Result(problem=problem, support=None, **fields | {"status": Status(fields["status"])})
+        result = Result(problem=problem, support=None, **fields | {"status": Status(fields["status"])})
+        check_frontier(result)
+        return result
     except _MALFORMED as error:
         version = header.get("version")
         hint = "" if version == __version__ else f"; fo-relax {version} wrote it, and this is {__version__}"

@@ -61,6 +61,7 @@ class Run:
         self.x: Any = None
         self.method, self.device = "", backend.name
         self.engine: str | None = None
+        self.engines: list[str] = []  # Those that may follow the relaxation; none in `relax`.
         self.iterations = self.nodes = 0
         self.state: Arrays = {}
         self.relaxed: Arrays = {}

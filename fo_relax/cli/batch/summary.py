@@ -1,0 +1,45 @@
+"""The table of a batch: one row a job."""
+
+import csv
+import io
+from pathlib import Path
+from typing import Any
+
+from fo_relax.cli.batch.job import STAGES, Job
+from fo_relax.io.atomic import replacing
+
+# The result's own "gap", "method", "engine" and "device" take these names, so options have a prefix.
+_RESULT = ("status", "objective", "bound", "gap", "engine", "nodes")
+_RELAXATION = ("method", "device", "iterations")
+
+
+def row_of(job: Job, queued: bool = False, failure: str | None = None) -> dict[str, Any]:
+    """Describe a job from its files. `failure` stands in for an error that could not be written down."""
+    stages = {stage: figures for stage in job.words if (figures := job.figures(stage))}
+    left, latest = job.stages_left(), next(reversed(stages), "")
+    error = (failure or job.last_error()) if left else None
+    state = "finished" if not left else "failed" if error else "queued" if queued else "unfinished"
+    row = {"job": job.folder.name, "family": job.family, "file": job.file}
+    row |= {_heading(name): value for name, value in job.options.items()} | {"state": state}
+    row |= {name: stages.get(latest, {}).get(name) for name in _RESULT}
+    row |= {name: stages.get("relax", {}).get(name) for name in _RELAXATION}
+    row["relaxation_bound"] = stages.get("relax", {}).get("bound")
+    for stage in STAGES:
+        row[f"{stage}_seconds"] = round(stages[stage]["timings"]["total"], 3) if stage in stages else None
+    return row | {"run_file": f"{job.folder.name}/{latest}.npz" if latest else None, "error": error}
+
+
+def _heading(option: str) -> str:
+    return f"asked_{option}" if option in (*_RESULT, *_RELAXATION) else option
+
+
+def write_summary(path: Path, jobs: list[Job], rows: list[dict[str, Any]]) -> None:
+    """Write the rows as CSV, with a column for each option that any job has."""
+    options = list(dict.fromkeys(_heading(name) for job in jobs for name in job.options))
+    fixed = [name for name in rows[0] if name not in options]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, [*fixed[:3], *options, *fixed[3:]], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    with replacing(path) as stream:
+        stream.write(text.getvalue().encode(errors="backslashreplace"))
