@@ -1,7 +1,8 @@
 """Bounds on the leading eigenvalue of every small principal submatrix, from the sizes of its entries."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class Choice(NamedTuple):
     def radii(self, weights: Array, fewer: int = 0) -> Array:
         filler = None if self.rest is None else self.rest * weights[self.members].max(initial=0.0)
         return largest_sums(self.magnitudes * weights[self.indices], self.counts - fewer, filler)
+
+    def take(self, rows: Array) -> "Choice":
+        if self.rest is None:  # All rows share one list of indices.
+            return self._replace(counts=self.counts[rows], magnitudes=self.magnitudes[rows])
+        return Choice(self.members, self.counts[rows], self.indices[rows], self.magnitudes[rows], self.rest[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,14 +124,32 @@ def circles_of(form: ComponentForm, fixed: Array | None = None) -> Circles:
     return Circles(rows, form.matrix.diagonal[rows], choices, on, forced[:, rows])
 
 
-def from_leading(form: ComponentForm, eigenvalue: float) -> float:
-    """Return a bound on the objective, given one on the leading eigenvalue of every support."""
-    return form.rank * eigenvalue - form.ridge * form.rank**2 / (2 * form.union.limit)
+def from_leading(form: ComponentForm, leading: Any) -> Any:
+    """Return bounds on the objective, given bounds on the leading eigenvalue of every support.
+
+    The objective is convex, so it is largest when the trace goes into as few eigenvalues as can hold it.
+    """
+    if form.rank == 1 and not form.ridge:
+        return leading
+    count, floor = int(form.union.limit), form.matrix.floor
+    if floor == -math.inf:
+        return form.rank * leading - form.ridge * form.rank**2 / (2 * count)
+    height = np.clip(np.asarray(leading)[..., None] - floor, 0.0, form.surplus)
+    return form.best(floor + np.clip(form.surplus - height * np.arange(count), 0.0, height))[0]
+
+
+def leading_for(form: ComponentForm, target: float) -> float:
+    """Return an eigenvalue, as large as can be, for which `from_leading` is at most the target."""
+    low = target / form.rank + form.ridge * form.rank / (2 * form.union.limit)
+    if (form.rank > 1 or form.ridge) and form.matrix.floor > -math.inf:
+        step = max(form.matrix.floor + form.surplus - low, 0.0)
+        for _ in range(50):
+            step /= 2
+            low += step * (from_leading(form, low + step) <= target)
+    return float(low)
 
 
 def spectral_bound(form: ComponentForm) -> float:
-    """Bound the objective by interlacing, and by the trace less the smallest eigenvalues."""
-    spectrum, limit = form.matrix.spectrum, int(form.union.limit)
-    floor = min(float(spectrum[-1]), 0.0)
-    trace = np.sort(form.matrix.diagonal - floor)[-limit:].sum() + form.rank * floor
-    return float(min(form.best(spectrum[:limit])[0], trace))
+    """Bound the objective by interlacing, and by the trace."""
+    spectrum = form.matrix.spectrum
+    return float(min(form.best(spectrum[: int(form.union.limit)])[0], from_leading(form, spectrum[0])))

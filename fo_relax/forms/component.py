@@ -101,18 +101,32 @@ class ComponentForm:
             return 1.0 * (np.arange(eigenvalues.shape[-1]) < self.rank), eigenvalues[..., self.rank - 1]
         # Shifted so that the levels of interest are near zero, however small the ridge.
         origin = eigenvalues[..., self.rank - 1, None]
-        heights = (eigenvalues - origin) / self.ridge
-        level, step = np.zeros_like(origin), 0.5
-        for _ in range(55):
-            total = np.clip(heights - level, 0, 1).sum(axis=-1, keepdims=True)
-            level, step = level + np.where(total > self.rank, step, -step), step / 2
+        heights = np.clip((eigenvalues - origin) / self.ridge, -1, 1)
+        # The trace is piecewise linear in the level, with a kink wherever a weight leaves 0 or reaches 1.
+        kinks = np.concatenate([heights, heights - 1], axis=-1)
+        order = np.argsort(-kinks, axis=-1, kind="stable")
+        kinks = np.take_along_axis(kinks, order, axis=-1)
+        slopes = np.cumsum(np.where(order < heights.shape[-1], 1.0, -1.0), axis=-1)[..., :-1]
+        traces = np.cumsum(-slopes * np.diff(kinks, axis=-1), axis=-1)
+        piece = np.argmax(traces >= self.rank * (1 - 1e-13), axis=-1)[..., None]
+        end, trace, slope = (np.take_along_axis(part, piece, -1) for part in (kinks[..., 1:], traces, slopes))
+        level = end + (trace - self.rank) / slope
         return np.clip(heights - level, 0, 1), (origin + self.ridge * level)[..., 0]
+
+    def gain(self, heights: Array) -> Array:
+        """Return ψ(h) = max { hw − ridge · w²/2 : 0 ≤ w ≤ 1 }."""
+        weights = np.clip(heights / self.ridge, 0.0, 1.0) if self.ridge else 1.0 * (heights > 0)
+        return weights * (heights - self.ridge * weights / 2)
 
     def best(self, eigenvalues: Array) -> tuple[Array, Array]:
         """Return the maximum for a matrix with these eigenvalues, in its dual form, and the multiplier."""
-        weights, level = self.fill(eigenvalues)
-        gains = (eigenvalues - level[..., None]) * weights - self.ridge * weights**2 / 2
-        return self.rank * level + gains.sum(axis=-1), level
+        level = self.fill(eigenvalues)[1]
+        return self.rank * level + self.gain(eigenvalues - level[..., None]).sum(axis=-1), level
+
+    @cached_property
+    def surplus(self) -> float:
+        """The most that the eigenvalues on a support can sum to, each counted from the matrix's floor."""
+        return float(np.sort(self.matrix.diagonal - self.matrix.floor)[-int(self.union.limit) :].sum())
 
     def factor(self, support: Array) -> Array:
         """Return U such that UU' is the best X on a support, signs of the entries aside."""

@@ -51,7 +51,7 @@ def joined(parts: list[Arrays]) -> Arrays:
     return {f"{index}.{name}": value for index, part in enumerate(parts) for name, value in part.items()}
 
 
-def part_of(arrays: Arrays, index: int) -> Arrays:
+def part_of(arrays: Arrays, index: int | str) -> Arrays:
     """Return one component's arrays from `joined`."""
     prefix = f"{index}."
     return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}

@@ -37,6 +37,11 @@ class Symmetric(ABC):
     def times(self, vectors: Array) -> Array:
         """Multiply row vectors by the matrix."""
 
+    @cached_property
+    def floor(self) -> float:
+        """A number that no eigenvalue is below; minus infinity where that would take long to find."""
+        return float(self.spectrum[-1]) if self.side <= 2000 else -np.inf
+
     def eigen(self, support: Array, count: int) -> tuple[Array, Array]:
         """Return at least `count` leading eigenpairs of a principal submatrix, largest first."""
         values, vectors = np.linalg.eigh(self.principal(support))
@@ -79,6 +84,7 @@ class Gram(Symmetric):
     """factor · factor', with one feature in each row of the factor."""
 
     factor: Array
+    floor = 0.0
 
     @cached_property
     def diagonal(self) -> Array:

@@ -1,6 +1,5 @@
 """Principal components with few non-zero loadings."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
@@ -9,10 +8,11 @@ import numpy as np
 
 from exact.model import Cut
 from fo_relax.arrays import Array, Arrays
-from fo_relax.errors import DataWarning, InputError
+from fo_relax.errors import InputError
 from fo_relax.forms.budget import Budget
 from fo_relax.forms.component import ComponentForm
 from fo_relax.forms.deflation import DeflationForm, part_of
+from fo_relax.forms.proof import proved_bound
 from fo_relax.forms.symmetric import Dense, Gram
 from fo_relax.problems import checks
 from fo_relax.problems.base import FEASIBILITY, Option
@@ -94,8 +94,7 @@ class SparsePCA(ComponentProblem):
             try:
                 np.linalg.cholesky(self.covariance + 1e-6 * self.scale * np.eye(len(values)))
             except np.linalg.LinAlgError:
-                message = "covariance is not positive semidefinite; x'Σx is maximised for it as given"
-                warnings.warn(message, DataWarning, stacklevel=4)
+                checks.warn("covariance is not positive semidefinite; x'Σx is maximised for it as given")
 
     @classmethod
     def from_data(cls, X: Any, *, k: int | None = None, standardize: bool = True, **options: Any) -> Self:
@@ -131,14 +130,14 @@ class SparsePCA(ComponentProblem):
         **options: Any,
     ) -> Self:
         """Take a table of samples in rows, or a covariance or correlation matrix."""
-        values = checks.array("the table", table.values, 2, missing=True)
+        values = table.dense(missing=True)
         options = {"labels": table.columns} | options
         if checks.choice("holds", holds, ("auto", "samples", "covariance")) == "auto":
             square = len(values) == values.shape[1]
             alike = square and not (np.abs(values - values.T) > 1e-3 * np.nanmax(np.abs(values))).any()
             holds = "covariance" if alike else "samples"
         if holds == "samples":
-            return cls.from_data(values, standardize=standardize is not False, **options)
+            return cls.from_data(table.dense(), standardize=standardize is not False, **options)
         problem = cls(values, **options)
         if not standardize:
             return problem
@@ -225,11 +224,28 @@ class SparsePCA(ComponentProblem):
         return found
 
     def bound(self, certificate: Arrays) -> float:
+        if isinstance(self.form, DeflationForm):
+            return float(self._stage_bounds(self.form, certificate).sum())
+        return super().bound(certificate)
+
+    def _stage_bounds(self, form: DeflationForm, certificate: Arrays) -> Array:
+        loadings, bounds = checks.dual(certificate, "loadings", (form.first.size, form.count)), []
+        for index, stage in enumerate(map(Component, form.stages(loadings))):
+            part = part_of(certificate, index)
+            bounds.append(stage.bound(part))
+            if proof := part_of(part, "proof"):
+                bounds[-1] = min(bounds[-1], -proved_bound(stage.branching(part), proof))
+        return np.array(bounds)
+
+    def component_bounds(self, result: Any) -> Array:
+        """Return, for deflation, the most that each component could explain after those before it."""
+        if self._mode == "single":
+            return np.array([result.bound])
         if not isinstance(self.form, DeflationForm):
-            return super().bound(certificate)
-        loadings = checks.dual(certificate, "loadings", (self._component.size, self.components))
-        stages = enumerate(self.form.stages(loadings))
-        return sum(Component(stage).bound(part_of(certificate, index)) for index, stage in stages)
+            raise InputError(f"components with {self.supports} supports have one bound, on their total")
+        # A search narrows the sum of the components' gaps, and so each of them.
+        searched = self._variances(result.x) + max(result.bound - result.objective, 0.0)
+        return np.minimum(self._stage_bounds(self.form, result.certificate), searched)
 
     def cuts(self, certificate: Arrays) -> list[Cut]:
         return [] if self._mode == "deflation" else super().cuts(certificate)
@@ -252,4 +268,4 @@ class SparsePCA(ComponentProblem):
 
     def tabulate(self, x: Any) -> Table:
         names = tuple(f"PC{index + 1}" for index in range(self.components))
-        return Table(self._loadings(x), columns=names, index=self.labels)
+        return Table(self._loadings(x), columns=names, index=self.labels, index_name="feature")

@@ -12,8 +12,8 @@ from fo_relax.forms.circles import circles_of
 from fo_relax.forms.component import ComponentForm
 from fo_relax.runtime.run import Run
 
-# The most matrix entries in one batch of eigenproblems.
-_BATCH = 2**21
+# The most matrix entries in one batch of eigenproblems, and the most that their orders cubed sum to.
+_BATCH, _WORK = 2**21, 2**25
 
 
 def largest(budget: Budget, scores: Array) -> Array:
@@ -67,7 +67,8 @@ class Climber:
         self.handicap = np.where((form.matrix.diagonal <= 0) & (form.budget.groups is None), 1e100, 0.0)
         if barred is not None:
             self.handicap[barred] = 1e200
-        self.batch = max(1, _BATCH // (form.width * max(form.width, min(form.matrix.side, 256))))
+        entries = max(form.width * max(form.width, min(form.matrix.side, 256)), form.size * form.rank)
+        self.batch = max(2, min(_BATCH // entries, _WORK // form.width**3))
 
     def choose(self, scores: Array) -> Array:
         return largest(self.form.budget, scores - self.handicap)
@@ -77,6 +78,7 @@ class Climber:
         form = self.form
         reach = circles_of(form).reach(np.ones(form.size))
         rows = np.argsort(self.handicap - reach, kind="stable")[: min(count, self.batch)]
+        rows = rows[self.handicap[rows] == self.handicap.min()]
         scores = form.magnitude(form.matrix.rows(rows))
         if form.budget.groups is not None:
             scores += np.abs(form.matrix.times(form.matrix.rows(rows))) / form.scale
@@ -108,24 +110,38 @@ class Climber:
             supports = self.choose(np.linalg.norm(form.magnitude(self._pull(supports, vectors)), axis=1))
         return np.array([row for _, row in sorted(seen.values(), key=lambda pair: -pair[0])])
 
+    def _exchanges(self, support: Array) -> tuple[Array, Array]:
+        """Return the most promising features, and an estimate of each one's worth in each place."""
+        form, diagonal = self.form, self.form.matrix.diagonal
+        factor = factor_on(form, support)[:, : form.rank]
+        pull = form.matrix.times(factor.T)
+        promise = np.linalg.norm(form.magnitude(pull), axis=0) + diagonal / form.width - self.handicap
+        promise[support] = -np.inf
+        entering = np.argsort(-promise, kind="stable")[:64]
+        entering = entering[promise[entering] > -1e50]
+        if form.rank > 1:
+            return entering, promise[entering] - np.linalg.norm(pull[:, support], axis=0)[:, None]
+        # The leading eigenvalue on the plane of the new feature and of x without the old one.
+        x = factor[support] / np.linalg.norm(factor)
+        block = form.matrix.principal(np.r_[support, entering])[: len(support)]
+        own, ties, left = block[:, : len(x)] @ x, block[:, len(x) :], np.maximum(1 - x**2, 1e-12)
+        kept = (x.T @ own - 2 * x * own + diagonal[support, None] * x**2) / left
+        tie = form.magnitude(x.T @ ties - x * ties) / np.sqrt(left)
+        return entering, (kept + diagonal[entering] + np.hypot(kept - diagonal[entering], 2 * tie)) / 2
+
     def swaps(self, support: Array, breadth: int) -> Array:
-        """Exchange one of the weakest features for one of the most promising, while that helps."""
+        """Try the most promising exchanges of one feature for another, while one of them helps."""
         form, value = self.form, values_of(self.form, support[None])[0]
-        while not self.run.stop:
-            factor = factor_on(form, support)
-            promise = np.linalg.norm(form.magnitude(form.matrix.times(factor.T)), axis=0)
-            promise = promise + form.matrix.diagonal / form.width - self.handicap
-            promise[support] = -np.inf
-            entering = np.argsort(-promise, kind="stable")[: 2 * breadth]
-            leaving = np.argsort(np.linalg.norm(factor[support], axis=1), kind="stable")[:breadth]
-            new, old = (grid.ravel() for grid in np.meshgrid(entering[promise[entering] > -1e150], leaving))
+        count = min(breadth if form.rank == 1 else breadth**2, self.batch)
+        for _ in range(max(4, 2 * _WORK // (count * form.width**3))):
+            entering, worth = self._exchanges(support)
             if (groups := form.budget.groups) is not None:
-                alike = groups[new] == groups[support[old]]
-                new, old = new[alike], old[alike]
-            if not len(new := new[: self.batch]):
+                worth[groups[support, None] != groups[entering]] = -np.inf
+            best = np.argsort(-worth, axis=None)[: min(count, np.isfinite(worth).sum())]
+            if not len(best) or self.run.stop:
                 break
-            trials = np.tile(support, (len(new), 1))
-            trials[np.arange(len(new)), old[: len(new)]] = new
+            trials = np.tile(support, (len(best), 1))
+            trials[np.arange(len(best)), best // len(entering)] = entering[best % len(entering)]
             values = values_of(form, trials)
             if values.max() <= value + 1e-12 * form.scale:
                 break
@@ -145,13 +161,11 @@ class Climber:
             starts = np.vstack([greedy, starts, self.choose((scores + 0.01) * noise)])
         ranked = self.power(starts)
         yield ranked[0]
-        covered: list[Array] = []
-        for support in ranked:
-            if len(covered) == 2 * effort**2:
-                break
-            if all(len(np.setdiff1d(support, other)) > form.width // 4 for other in covered):
-                covered.append(support)
-                yield self.swaps(support, 6 * effort)
+        for _ in range(2 * effort**2):
+            if len(ranked):
+                yield self.swaps(ranked[0], 4 * effort)
+                # Supports that are much like this one would lead to the same place.
+                ranked = ranked[np.isin(ranked, ranked[0], invert=True).sum(axis=1) > form.width // 4]
 
 
 def _best_vector(run: Run, form: ComponentForm, barred: Array, spare: int, effort: int) -> Array:
@@ -211,6 +225,12 @@ def points(run: Run, effort: int, scores: Array | None = None) -> Iterator[Any]:
     if form.disjoint:
         return map(problem.point, _disjoint(run, form, effort))
     return (problem.point(factor_on(form, support)) for support in Climber(run, form).search(effort, scores))
+
+
+def ensure_incumbent(run: Run) -> None:
+    """Give a run that has no incumbent the first that comes."""
+    if run.objective is None:
+        run.offer(next(points(run, 0)))
 
 
 def candidates(run: Run) -> Iterator[Any]:

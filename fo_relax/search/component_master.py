@@ -10,11 +10,12 @@ from scipy import sparse
 from exact.model import Cut, Evaluation, Master
 from fo_relax.arrays import Array
 from fo_relax.forms.budget import FREE
-from fo_relax.forms.circles import circles_of, from_leading
+from fo_relax.forms.circles import circles_of, leading_for
 from fo_relax.forms.component import ComponentForm, Dual
 from fo_relax.forms.component_nodes import Region
-from fo_relax.rounding.component import Climber, factor_on, points
+from fo_relax.rounding.component import Climber, ensure_incumbent, factor_on
 from fo_relax.runtime.run import Run
+from fo_relax.search.component_nodes import dual_for, levels
 from fo_relax.search.handover import Handover
 
 # The most coefficients in the master's Gershgorin rows.
@@ -36,15 +37,16 @@ def support_cuts(form: ComponentForm, support: Array) -> list[tuple[float, Array
     return [form.cut(Dual(support, zero, rows)) for rows in multipliers]
 
 
-def screen(run: Run, form: ComponentForm, fixed: Array, level: float) -> tuple[Array, Array]:
-    """Drop the features that no support with an eigenvalue above `level` holds; return the weights too."""
+def screen(run: Run, target: float, fixed: Array) -> tuple[Array, Array]:
+    """Drop the features that no support worth more than `target` holds; return the circles' weights too."""
+    start = levels(run, target)
     while True:
-        region = Region(form, fixed)
-        weights, _ = circles_of(form, fixed).shrink(np.ones(form.size), level)
-        dropped = (region.limits(level, weights)[1] <= level + 2e-11 * abs(level)) & (fixed == FREE)
-        if not dropped.any() or (dropped | (fixed == 0)).all() or run.stop:
-            return fixed, weights
-        fixed = np.where(dropped, 0, fixed)
+        region = Region(run.problem.form, fixed)
+        dual = dual_for(region, start)
+        dropped = region.free[region.limits(dual).if_on <= target]
+        if not 0 < len(dropped) < len(region.free) or run.stop:
+            return fixed, dual[2:]
+        fixed[dropped] = 0
 
 
 class Layout:
@@ -61,14 +63,11 @@ class Layout:
         self.form = form = replace(whole, rank=1, disjoint=False) if whole.disjoint else whole
         best = float(run.objective)  # type: ignore[arg-type]
         # The incumbent itself must survive, so that the master has a point.
-        level = (best - from_leading(form, 0.0)) / whole.rank
-        self.level = level - 1e-7 * (abs(level) + form.scale)
-        fixed, self.weights = (
-            np.where(problem.fixings(run.certificate, best) == 0, 0, FREE),
-            np.ones(form.size),
-        )
+        target = best - 1e-7 * (abs(best) + form.scale)
+        self.level, self.weights = leading_for(whole, target), np.ones(form.size)
+        fixed = np.where(problem.fixings(run.certificate, best) == 0, 0, FREE)
         if not whole.disjoint:
-            fixed, self.weights = screen(run, form, fixed, self.level)
+            fixed, self.weights = screen(run, target, fixed)
         self.columns = np.flatnonzero(fixed)
         reach = circles_of(form, fixed).reach(self.weights)
         self.anchors = self.columns[reach > self.level + 1e-11 * abs(self.level)]
@@ -156,8 +155,7 @@ class Layout:
 
 def prepare(run: Run) -> Handover:
     """Build the master on the features that fixing leaves."""
-    if run.objective is None:
-        run.offer(next(points(run, 0)))
+    ensure_incumbent(run)
     layout, cuts = Layout(run), []
     form, size = layout.form, layout.count + len(layout.anchors)
     ceiling = run.bound

@@ -7,18 +7,33 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from fo_relax.arrays import Array
-from fo_relax.forms.circles import from_leading
-from fo_relax.forms.component_nodes import DENSE, ComponentBranching, Region
-from fo_relax.rounding.component import Climber, factor_on, largest, values_of
+from fo_relax.forms.circles import leading_for
+from fo_relax.forms.component_nodes import ComponentBranching, Region
+from fo_relax.rounding.component import Climber, ensure_incumbent, factor_on, largest, values_of
 from fo_relax.runtime.run import Run
 from fo_relax.search.tree import Finished
 
 
+def levels(run: Run, target: float) -> Array:
+    """Return the leading eigenvalue that a support needs to pass `target`, and the incumbent's multiplier."""
+    form, level = run.problem.form, leading_for(run.problem.form, target)
+    multiplier = 0.0
+    if (form.rank > 1 or form.ridge) and run.x is not None:
+        values = np.linalg.eigvalsh(form.matrix.principal(run.problem.support(run.x)))[::-1]
+        multiplier = form.fill(values)[1] if form.ridge else values[form.rank - 1 : form.rank + 1].mean()
+    return np.array([level - 1e-10 * abs(level), multiplier])
+
+
+def dual_for(region: Region, start: Array) -> Array:
+    """Return a region's dual point: `levels`, and the weights that bring most circles within the level."""
+    circles, level = region.circles(start[0])
+    return np.concatenate([start, circles.shrink(np.ones(region.form.size), level)[0]])
+
+
 class ComponentRelaxer:
-    """Each node is branched on the feature with the largest circle, or the largest term."""
+    """Each node is branched on the feature that matters most to its lowest bound."""
 
     slots = 16
 
@@ -27,57 +42,38 @@ class ComponentRelaxer:
         self.branching: ComponentBranching = branching
         self.form = self.branching.form
         self.waiting: dict[int, Array] = {}
+        self.cutoff, self.levels = math.nan, np.zeros(2)
+        ensure_incumbent(run)
 
     def admit(self, slot: int, fixed: Array, warm: Array | None) -> None:
         self.waiting[slot] = fixed
 
     def advance(self, cutoff: float) -> Finished:
-        slots, found = [], []
+        if cutoff != self.cutoff:
+            self.cutoff, self.levels = cutoff, levels(self.run, -cutoff)
+        slots: list[int] = []
+        found = []
         while self.waiting and not (slots and self.run.stop):
             slot, fixed = self.waiting.popitem()
             slots.append(slot)
-            found.append(self._relax(self.branching.region(fixed), -cutoff))
+            found.append(self._relax(self.branching.region(fixed)))
         duals, z = (np.array(part) for part in zip(*found, strict=True))
         return Finished(np.array(slots), duals, z, np.zeros((len(slots), 0)))
 
-    def _relax(self, region: Region, target: float) -> tuple[Array, Array]:
+    def _relax(self, region: Region) -> tuple[Array, Array]:
         """Return a node's dual point, and scores for the free features with 1/2 at the one to branch on."""
-        form, free = self.form, region.free
-        dual, scores = np.zeros(1 + len(self.columns)), np.zeros(form.size)
+        z = np.zeros(self.form.size)
         if region.settled:
-            return dual, scores[self.columns]
-        bound = math.inf
-        if form.rank == 1 or len(free) > DENSE:
-            level = (target - from_leading(form, 0.0)) / form.rank
-            circles, level = region.circles(level - 1e-10 * abs(level))
-            weights, reach = circles.shrink(np.ones(form.size), level)
-            dual[0], dual[1:] = level, weights[self.columns]
-            bound, scores[circles.rows] = (
-                from_leading(form, max(reach.max(), level)),
-                reach * weights[circles.rows],
-            )
-        if (form.rank > 1 or form.ridge) and bound > target and len(free) <= DENSE:
-            level, value = self._best_level(region, target)
-            if value <= target or form.rank > 1:
-                dual[0], dual[1:], scores = level, 0.0, region.cut(level)[1]
-        z = np.zeros(form.size)
-        z[free] = (
-            1e-6
-            * (scores[free] - scores[free].min() + 1e-9 * form.scale)
-            / (np.ptp(scores[free]) + form.scale)
-        )
-        z[free[np.argmax(scores[free])]] = 0.5
-        return dual, z[self.columns]
-
-    def _best_level(self, region: Region, target: float) -> tuple[float, float]:
-        def bound(level: float) -> float:
-            constant, terms = region.cut(level)
-            return constant + np.sort(terms)[-region.room.sum() :].sum()
-
-        form = self.form
-        span = -form.ridge, abs(target) / form.rank + form.ridge + 1e-6 * form.scale
-        found = minimize_scalar(bound, bounds=span, method="bounded", options={"maxiter": 8, "xatol": 0.0})
-        return found.x, found.fun
+            return np.zeros(2 + len(self.columns)), z[self.columns]
+        dual = dual_for(region, self.levels)
+        _, if_on, if_off, scores = region.limits(dual)
+        # Features that the limits decide need no branching, and come last or first in rounding.
+        order = np.argsort(scores)
+        z[region.free[order]] = 1e-6 * np.arange(1, 1 + len(order)) / len(order)
+        z[region.free[if_off <= -self.cutoff]] = 1.0
+        if len(order := order[np.minimum(if_on, if_off)[order] > -self.cutoff]):
+            z[region.free[order[-1]]] = 0.5
+        return np.concatenate([dual[:2], dual[2 + self.columns]]), z[self.columns]
 
     def retry(self, finished: Finished, fixed: Array, constants: Array, terms: Array, cutoff: float) -> Array:
         return np.zeros(len(fixed), dtype=bool)
@@ -88,15 +84,15 @@ class ComponentRelaxer:
             self.leaf(region.fixed[self.columns])
             return
         scores = np.full(form.size, -1.0)
-        scores[self.columns] = np.where(fixed == 1, 1.0, z)
+        scores[self.columns] = np.where(fixed == 1, 2.0, np.where(fixed == 0, -0.5, z))
         support = largest(form.budget, scores)
-        if self.run.objective is None or values_of(form, support[None])[0] > self.run.objective:
+        if values_of(form, support[None])[0] > self.run.objective:
             self._offer(Climber(self.run, form).swaps(support, 6))
 
     def leaf(self, fixed: Array) -> Array:
         if np.count_nonzero(fixed) >= self.form.rank:
             self._offer(self.columns[fixed != 0])
-        return np.zeros(1 + len(self.columns))
+        return np.zeros(2 + len(self.columns))
 
     def _offer(self, support: Array) -> None:
         self.run.offer(self.run.problem.point(factor_on(self.form, support)))  # type: ignore[attr-defined]
