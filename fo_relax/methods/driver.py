@@ -19,6 +19,7 @@ _CHUNK_SECONDS = 0.5
 _VERDICTS = (
     None,
     Status.STALLED,
+    Status.SIZE_LIMIT,
     Status.ITERATION_LIMIT,
     Status.TIME_LIMIT,
     Status.INTERRUPTED,
@@ -50,6 +51,7 @@ class Method(ABC):
     halt: ClassVar[Any] = None
     iterations_per_step = 1
     steps_per_chunk = 10  # The most steps until the next review; a review may change it.
+    verdict: Status | None = None  # A review sets it when the method can go no further, and knows why.
     patience = 50  # Reviews without progress after which the method has stalled.
 
     def __init__(self, run: Run, start: Arrays) -> None:
@@ -117,20 +119,21 @@ def _iterate(method: Method, run: Run, deadline: float) -> Status:
             idle, mark, marked_bound = 0, min(gap, mark), bound
         else:
             idle += 1
-        verdict = _verdict(run, gap, deadline, stalled=idle >= method.patience)
+        own = method.verdict or (Status.STALLED if idle >= method.patience else None)
+        verdict = _verdict(run, gap, deadline, own)
         if verdict := _VERDICTS[int(method.backend.agree(_VERDICTS.index(verdict)))]:
             return verdict
         method.adapt()
 
 
-def _verdict(run: Run, gap: float, deadline: float, stalled: bool) -> Status | None:
+def _verdict(run: Run, gap: float, deadline: float, own: Status | None) -> Status | None:
     if gap <= run.settings.tol or run.closed:
         return Status.RELAXED
     if run.stop or run.elapsed >= deadline:
         return run.stop or Status.TIME_LIMIT
     if run.settings.max_iterations is not None and run.iterations >= run.settings.max_iterations:
         return Status.ITERATION_LIMIT
-    return Status.STALLED if stalled else None
+    return own
 
 
 def _advance(method: Method, run: Run, steps: int) -> int:
