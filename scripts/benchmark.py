@@ -39,10 +39,8 @@ def run_suite(name: str, quick: bool, data: Path | None) -> None:
             print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
         print(f"| {' | '.join(map(cell, row.values()))} |", flush=True)
     if ratios:
-        mean = statistics.geometric_mean(ratios)
-        print(
-            f"\nRatio: median {statistics.median(ratios):.3g}, geometric mean {mean:.3g}, least {min(ratios):.3g}."
-        )
+        median, mean = statistics.median(ratios), statistics.geometric_mean(ratios)
+        print(f"\nRatio: median {median:.3g}, geometric mean {mean:.3g}, least {min(ratios):.3g}.")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"\nPeak memory of the suite's process, peers included: {peak:.2f} GB.")
 

@@ -19,11 +19,16 @@ class Selection(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """Σ z ≤ limit, and at most group_limits[g] of the indicators with groups == g."""
+    """least ≤ Σ z ≤ limit, and at most group_limits[g] of the indicators with groups == g."""
 
     limit: Any
     groups: Any = None
     group_limits: Any = None
+    least: Any = None  # Only a tree sets it, where it pays to branch on the count.
+
+    def counting(self, counts: Array) -> "Budget":
+        """Return the budget of a batch of nodes, each with a least and a largest count."""
+        return self if self.least is None else self._replace(least=counts[:, :1], limit=counts[:, 1:])
 
     def take(self, columns: Any) -> "Budget":
         return self if self.groups is None else self._replace(groups=self.groups[columns])
@@ -31,12 +36,20 @@ class Budget(NamedTuple):
     def minimise(self, terms: Array, fixed: Array | None = None) -> Selection:
         """Minimise over binary z that agree with `fixed`. Leading axes are a batch.
 
-        The limits are nested, so taking the most negative terms that still fit is exact.
+        The limits are nested, so taking the most negative terms that still fit is exact. The least
+        count is dualised, which can only lower the results.
         """
         fixed = np.full(terms.shape, FREE) if fixed is None else fixed
         on = fixed == 1
-        gains = np.where(fixed == FREE, np.maximum(-terms, 0.0), 0.0)
         value = np.where(on, terms, 0.0).sum(axis=-1)
+        if self.least is not None and (missing := self.least - on.sum(axis=-1, keepdims=True)).max() > 0:
+            missing = np.clip(missing, 0, terms.shape[-1] + 1)
+            subsidy = _subsidy(np.where(fixed == FREE, terms, np.inf), missing)
+            terms, value = (
+                terms - np.where(np.isinf(subsidy), 0, subsidy),
+                value + (subsidy * missing)[..., 0],
+            )
+        gains = np.where(fixed == FREE, np.maximum(-terms, 0.0), 0.0)
         last, following = np.zeros(terms.shape), np.zeros(terms.shape)
         for group, limit in enumerate(() if self.groups is None else self.group_limits):
             members = np.flatnonzero(self.groups == group)
@@ -46,7 +59,7 @@ class Budget(NamedTuple):
             rank = np.argsort(np.argsort(-inside, axis=-1, kind="stable"), axis=-1)
             gains[..., members] = np.where(rank < room, inside, 0.0)
             value = np.where(room[..., 0] < 0, np.inf, value)
-        room = int(self.limit) - on.sum(axis=-1, keepdims=True)
+        room = np.asarray(self.limit, dtype=int) - on.sum(axis=-1, keepdims=True)
         total, overall_last, overall_following = _largest(gains, room)
         return Selection(
             np.where(room[..., 0] < 0, np.inf, value - total),
@@ -65,6 +78,13 @@ class Budget(NamedTuple):
 
     def allows(self, support: Array) -> bool:
         return len(self.fill(support)) == len(support)
+
+
+def _subsidy(terms: Array, count: Array) -> Array:
+    """Return the least t ≥ 0 that leaves `count` of the terms at most t; infinite if there are too few."""
+    edge = np.zeros((*terms.shape[:-1], 1))
+    ascending = np.concatenate([edge, np.sort(terms, axis=-1), edge + np.inf], axis=-1)
+    return np.maximum(np.take_along_axis(ascending, count, -1), 0.0)
 
 
 def _largest(gains: Array, room: Array) -> tuple[Array, Array, Array]:

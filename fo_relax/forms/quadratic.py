@@ -43,7 +43,18 @@ def minimise(
         )
         if flag == 1 and loss.excess(rows @ x).max(initial=0.0) <= 1e-9:
             return Solution(np.clip(x, lower, upper), info["lam"][size:])
+        if (ray := _unreachable_row(lower, upper, rows, loss)).any():
+            return Solution(None, ray)
     return _interior_point(hessian, linear, lower, upper, rows, loss)
+
+
+def _unreachable_row(lower: Array, upper: Array, rows: Array, loss: Distance) -> Array:
+    """Return a Farkas ray on one row that the box cannot meet, the usual cause of infeasibility; or zero."""
+    with np.errstate(invalid="ignore"):
+        ends = np.nan_to_num([rows * lower, rows * upper], nan=0.0, posinf=np.inf, neginf=-np.inf)
+    over, under = ends.min(axis=0).sum(axis=1) - loss.upper, loss.lower - ends.max(axis=0).sum(axis=1)
+    breach = np.maximum(over, under)
+    return np.where((breach > 1e-9) & (breach == breach.max(initial=0.0)), np.sign(over - under), 0.0)
 
 
 def _interior_point(
@@ -76,6 +87,6 @@ def _interior_point(
     duals = np.zeros(len(side))
     duals[order] = np.nan_to_num(found.z)
     multipliers, x = duals[:count] - duals[count : 2 * count], np.array(found.x[:size])
-    if "Infeasible" in str(found.status) or not np.isfinite(x).all():
-        return Solution(None, multipliers)
-    return Solution(np.clip(x, lower, upper), multipliers)
+    x = np.clip(x, lower, upper)
+    broken = not np.isfinite(x).all() or np.any(np.isinf(loss.weight) & (loss.excess(rows @ x) > 1e-7))
+    return Solution(None if broken or "Infeasible" in str(found.status) else x, multipliers)

@@ -18,7 +18,9 @@ class SparseBranching:
 
     @property
     def budget(self) -> Budget:
-        return self.form.budget
+        # With buy-ins a relaxed count of 12.5 is much cheaper than 12 or 13, whichever the columns.
+        penalty, budget = self.form.penalty, self.form.budget
+        return budget._replace(least=0) if np.all((penalty.lower > 0) | (penalty.upper < 0)) else budget
 
     @property
     def ceiling(self) -> float:

@@ -37,6 +37,7 @@ def relax_nodes(
     splitting: admm.Splitting,
     iterates: Float[Array, "slots size"],
     fixed: Int[Array, "slots n"],
+    counts: Float[Array, "slots 2"],
     ages: Int[Array, " slots"],
     goals: Float[Array, " 2"],
 ) -> tuple[Float[Array, "slots size"], Int[Array, " slots"], Bool[Array, " slots"]]:
@@ -47,8 +48,10 @@ def relax_nodes(
     """
     cutoff, accuracy = goals
 
-    def step(now: admm.Variables, decided: Array) -> tuple[admm.Variables, Array]:
+    def step(now: admm.Variables, decided: Array, count: Array) -> tuple[admm.Variables, Array]:
         node = block._replace(fixed=decided)
+        if block.budget.least is not None:
+            node = node._replace(budget=block.budget._replace(least=count[0], limit=count[1]))
         now = jax.lax.fori_loop(
             0, ITERATIONS_PER_STEP, lambda _, old: admm.iterate(node, splitting, old), now
         )
@@ -62,7 +65,7 @@ def relax_nodes(
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         old, ages, done, count = carry
-        new, finished = jax.vmap(step)(old, fixed)
+        new, finished = jax.vmap(step)(old, fixed, counts)
         moving = (ages >= 0) & ~done
         new = jax.tree.map(lambda a, b: jnp.where(moving.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
         return new, ages + moving, done | (moving & (finished | (ages >= _MOST_STEPS))), count + 1

@@ -12,6 +12,8 @@ from fo_relax.forms.penalty import Penalty
 
 # A multiplier at this floor counts as zero. The objective is scaled to about 1.
 SLACK = 1e-14
+# The most that a least count can take off an indicator's price.
+_SUBSIDY = 30.0
 
 
 class Prices(NamedTuple):
@@ -25,7 +27,10 @@ class Prices(NamedTuple):
 
     def total(self, budget: Budget) -> Float[Array, ""]:
         """Return the budget's term in the Lagrangian."""
-        total = self.overall * budget.limit
+        count = (
+            budget.limit if budget.least is None else jnp.where(self.overall < 0, budget.least, budget.limit)
+        )
+        total = self.overall * count
         if self.groups is None:
             return total
         return total + jnp.sum(jnp.maximum(self.groups - self.overall, 0.0) * budget.group_limits)
@@ -43,7 +48,8 @@ def perspective_prox(
 
     z lies in [0, 1], within the budget, and agrees with `fixed`. At a price τ on z, the cost of x is
     linear up to the knee s = clip(√(2τ/ridge), lower, upper), where z reaches 1, and the ridge beyond.
-    Returns x, z and the budget's multipliers, which are found from `guess`.
+    Returns x, z and the budget's multipliers, which are found from `guess`. A least count can make τ
+    negative, and needs intervals that leave out zero.
     """
     size, sign = jnp.abs(values), jnp.where(values < 0, -1.0, 1.0).astype(values.dtype)
     near = jnp.maximum(jnp.where(values < 0, -penalty.upper, penalty.lower), 0.0)
@@ -59,7 +65,7 @@ def perspective_prox(
     def indicators(multiplier: Array) -> tuple[Array, Array]:
         """Return z, and its derivative in the multiplier."""
         price = penalty.price + multiplier
-        unclipped = jax.lax.rsqrt(price) * steepness
+        unclipped = jax.lax.rsqrt(jnp.maximum(price, SLACK)) * steepness
         per_knee = jnp.clip(unclipped, per_far, per_near)
         raw = per_knee * (size - step * price * per_knee) - step * penalty.ridge / 2
         slope = -per_knee * jnp.where(per_knee == unclipped, size * (0.5 / price), step * per_knee)
@@ -71,16 +77,26 @@ def perspective_prox(
         count = len(budget.group_limits)
         return jax.ops.segment_sum(z, budget.groups, count), jax.ops.segment_sum(slope, budget.groups, count)
 
-    groups = None if guess.groups is None else _multiplier(group_sums, budget.group_limits, guess.groups)
+    def solved(sums: Callable[[Array], tuple[Array, Array]], limit: Array, start: Array) -> Array:
+        if budget.least is None:
+            return _multiplier(sums, limit, start)
+        return _multiplier(lambda shifted: sums(shifted - _SUBSIDY), limit, start + _SUBSIDY) - _SUBSIDY
+
+    groups = None if guess.groups is None else solved(group_sums, budget.group_limits, guess.groups)
 
     def overall_sums(multiplier: Array) -> tuple[Array, Array]:
         each = Prices(multiplier, groups).each(budget)
         z, slope = indicators(each)
         return z.sum(), jnp.where(each == multiplier, slope, 0.0).sum()
 
-    prices = Prices(_multiplier(overall_sums, budget.limit, guess.overall), groups)
+    limit, start = budget.limit, guess.overall
+    if budget.least is not None:
+        unpriced, _ = overall_sums(0 * start)
+        limit = jnp.clip(unpriced, budget.least, limit)
+        start = jnp.where((unpriced - limit) * start > 0, start, 0.0)
+    prices = Prices(solved(overall_sums, limit, start), groups)
     z, _ = indicators(prices.each(budget))
-    knee = jnp.clip(jnp.sqrt(penalty.price + prices.each(budget)) * flatness, near, far)
+    knee = jnp.clip(jnp.sqrt(jnp.maximum(penalty.price + prices.each(budget), SLACK)) * flatness, near, far)
     shrunk = values * (1 / (1 + step * penalty.ridge))
     x = jnp.where(z < 1, sign * z * knee, sign * jnp.clip(jnp.abs(shrunk), knee, far))
     return jnp.where(fixed == 1, jnp.clip(shrunk, penalty.lower, penalty.upper), x), z, prices

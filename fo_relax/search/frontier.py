@@ -18,6 +18,7 @@ class Node(NamedTuple):
     bound: float
     number: int  # Its place in the proof; it also breaks ties.
     fixed: Array
+    counts: tuple[int, int]  # The least and the most indicators that are on.
     warm: Array | None = None  # The parent's iterate, shared with the sibling.
     origin: tuple[int, int, float, float] | None = None  # Indicator, side, the parent's value and z.
 
@@ -72,10 +73,10 @@ class Record:
         self.duals.append(dual.copy())
         self.bytes += dual.nbytes + 600
 
-    def branched(self, number: int, before: Array, after: Array, indicator: int) -> None:
+    def branched(self, number: int, before: Array, after: Array, split: int) -> None:
         changed = np.flatnonzero(before != after)
         self.decided.append(np.c_[np.full(len(changed), number), changed, after[changed]].astype(np.int32))
-        self.nodes += [[number, indicator, side, -1] for side in (0, 1)]
+        self.nodes += [[number, split, side, -1] for side in (0, 1)]
         self.bytes += self.decided[-1].nbytes
 
     def arrays(self) -> Arrays:

@@ -1,6 +1,7 @@
 """Relaxing the sparse form's nodes in batches."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class SparseRelaxer:
         self.slots = 32 if run.backend.name == "cpu" else 1024
         self.ages = np.full(self.slots, -1, dtype=np.int32)
         self.nodes = np.zeros((self.slots, self.form.size), dtype=np.int8)
+        self.budget = branching.budget
+        self.counts = np.tile([0, self.budget.limit], (self.slots, 1))
         self.tried: set[bytes] = set()
         x, z = (run.relaxed.get(name, np.zeros(run.problem.form.size))[columns] for name in ("x", "z"))
         self.ranking = np.lexsort((branching.root()[1], -z))
@@ -48,7 +51,7 @@ class SparseRelaxer:
 
     def _widen(self, extra: Array) -> None:
         self.core = np.r_[self.core, extra]
-        part = self.form.take(self.core)
+        part = replace(self.form, budget=self.budget).take(self.core)
         self.units = part.units()
         self.unit = part.normalised(self.units)
         self.part = padded(self.unit, bucket(len(self.core)))
@@ -63,16 +66,19 @@ class SparseRelaxer:
         self.iterates[slot, : len(warm)], self.iterates[slot, len(warm) :] = warm, 0.0
         self.ages[slot], self.nodes[slot] = 0, fixed
 
+    def restrict(self, slot: int, counts: tuple[int, int]) -> None:
+        self.counts[slot] = counts
+
     def advance(self, cutoff: float) -> Finished:
         form, backend, live = self.form, self.run.backend, len(self.core)
         fixed = np.zeros((self.slots, self.part.size), dtype=np.int8)
         fixed[:, :live] = self.nodes[:, self.core]
         # Where the budget is used up, saying so spares the search for an infinite multiplier.
-        full = np.isinf(self.part.budget.minimise(np.zeros(fixed.shape), fixed).if_on)
+        full = np.isinf(self.part.budget.counting(self.counts).minimise(np.zeros(fixed.shape), fixed).if_on)
         fixed[full & (fixed == FREE)] = 0
         size = max(abs(self.run.bound), 1e-6 * form.scale)
         goals = np.array([cutoff + 1e-9 * size, 0.1 * max(self.run.settings.gap, 1e-9) * size]) / form.scale
-        inputs = backend.put((self.iterates, fixed, self.ages, goals))
+        inputs = backend.put((self.iterates, fixed, self.counts.astype(float), self.ages, goals))
         before = self.ages.sum()
         self.iterates, self.ages, done = backend.get(backend.call(nodes.relax_nodes, *self.data, *inputs))
         self.run.iterations += int(self.ages.sum() - before) * nodes.ITERATIONS_PER_STEP
@@ -89,7 +95,7 @@ class SparseRelaxer:
         again = np.zeros(len(fixed), dtype=bool)
         if len(self.core) == self.form.size:
             return again
-        budget = self.form.budget
+        budget = self.budget.counting(self.counts[finished.slots])
         whole = budget.minimise(terms, fixed)
         inside = constants + budget.take(self.core).minimise(terms[:, self.core], fixed[:, self.core]).value
         bounds = constants + whole.value

@@ -13,7 +13,7 @@ import numpy as np
 
 from fo_relax.arrays import Array
 from fo_relax.forms.budget import FREE, Selection, fixings
-from fo_relax.forms.proof import Branching
+from fo_relax.forms.proof import Branching, children
 from fo_relax.result import Status
 from fo_relax.routes import Engine
 from fo_relax.runtime.run import Run
@@ -33,7 +33,10 @@ class Finished(NamedTuple):
 
 
 class Relaxer(Protocol):
-    """A fixed number of slots on the device, each relaxing one node."""
+    """A fixed number of slots on the device, each relaxing one node.
+
+    Where the budget has a least count, it also needs `restrict(slot, counts)`, called after `admit`.
+    """
 
     slots: int
 
@@ -79,9 +82,11 @@ class Tree:
             # The least bound of the regions that have been given up.
             self.closed = bound + float(root.if_on[~kept].min(initial=math.inf))
             self.record = Record(self.columns) if run.settings.proof else None
-            self.open.push(Node(bound, 0, np.full(len(self.columns), FREE, dtype=np.int8)))
+            undecided = np.full(len(self.columns), FREE, dtype=np.int8)
+            self.open.push(Node(bound, 0, undecided, (0, int(whole.budget.limit))))
         self.branching = whole.take(self.columns)
         self.relaxer = factory(run, self.branching, self.columns)
+        self.budget = self.branching.budget
         self.costs = PseudoCosts(len(self.columns))
         self.started, self.rounding_seconds = time.perf_counter(), 0.0
 
@@ -117,6 +122,8 @@ class Tree:
                 else:
                     self.busy[slot] = node
                     self.relaxer.admit(slot, node.fixed, node.warm)
+                    if self.budget.least is not None:
+                        self.relaxer.restrict(slot, node.counts)  # type: ignore[attr-defined]
         return bool(self.busy)
 
     def _settle(self, finished: Finished) -> None:
@@ -125,13 +132,14 @@ class Tree:
         fixed = np.array([node.fixed for node in nodes])
         constants, terms = self.branching.cuts(finished.duals, fixed)
         again = self.relaxer.retry(finished, fixed, constants, terms, self.cutoff)
-        selection = self.branching.budget.minimise(terms, fixed)
+        counts = np.array([node.counts for node in nodes])
+        selection = self.budget.counting(counts).minimise(terms, fixed)
         values = np.nan_to_num(constants + selection.value, nan=-math.inf, posinf=math.inf, neginf=-math.inf)
         self._round(finished.z, fixed, np.flatnonzero((values < self.cutoff) & ~again))
         cutoff = self.cutoff
         with np.errstate(invalid="ignore"):
             decided = fixings(selection, (cutoff - values)[:, None], fixed)
-        splits = self.costs.choose(finished.z, decided == FREE).tolist()
+        splits = self.costs.choose(finished.z, decided == FREE, None if self.budget.least is None else counts)
         for row, (node, value) in enumerate(zip(nodes, values.tolist(), strict=True)):
             if again[row]:
                 self.open.push(node._replace(warm=finished.warm[row].copy()))
@@ -149,12 +157,14 @@ class Tree:
                 self.closed = min(self.closed, bound)
                 continue
             rises = Selection(*(part[row] for part in selection))
-            self._branch(node, value, rises, decided[row], splits[row], finished.z[row], finished.warm[row])
+            self._branch(
+                node, value, rises, decided[row], int(splits[row]), finished.z[row], finished.warm[row]
+            )
 
     def _branch(
         self, node: Node, value: float, rises: Selection, decided: Array, split: int, z: Array, warm: Array
     ) -> None:
-        if decided[split] != FREE:
+        if split >= 0 and decided[split] != FREE:
             # The cut decided everything. One child is then the leaf, and the other is pruned unseen.
             split = int(np.argmax(node.fixed == FREE))
             decided[split] = FREE
@@ -163,11 +173,11 @@ class Tree:
             self.closed = min(self.closed, max(node.bound, value + float(rise)))
         if self.record is not None:
             self.record.branched(node.number, node.fixed, decided, split)
-        warm = warm.copy()
-        for side, rise in enumerate((rises.if_off[split], rises.if_on[split])):
-            decided[split] = side
-            bound, origin = max(node.bound, value + float(rise)), (split, side, value, float(z[split]))
-            self.open.push(Node(bound, self.made + side, decided.copy(), warm, origin))
+        warm, share = warm.copy(), float(z[split] if split >= 0 else z.sum() % 1)
+        for side, (fixed, counts) in enumerate(children(decided, node.counts, split)):
+            rise = 0.0 if split < 0 else float((rises.if_off, rises.if_on)[side][split])
+            origin = (max(split, -1), side, value, share)
+            self.open.push(Node(max(node.bound, value + rise), self.made + side, fixed, counts, warm, origin))
         self.made += 2
 
     def _round(self, z: Array, fixed: Array, rows: Array) -> None:
@@ -194,6 +204,7 @@ class Tree:
                 "bounds": np.array([node.bound for node in nodes]),
                 "numbers": np.array([node.number for node in nodes]),
                 "fixed": np.array([node.fixed for node in nodes]),
+                "counts": np.array([node.counts for node in nodes]),
                 "closed": np.array(self.closed),
                 "made": np.array(self.made),
             } | {f"proof_{name}": array for name, array in (run.proof or {}).items()}
@@ -206,6 +217,7 @@ class Tree:
             return False
         self.columns, self.closed, self.made = saved["columns"], float(saved["closed"]), int(saved["made"])
         self.record = Record.resumed(proof) if wants_proof else None
-        for bound, number, fixed in zip(saved["bounds"], saved["numbers"], saved["fixed"], strict=True):
-            self.open.push(Node(float(bound), int(number), fixed))
+        parts = (saved[name] for name in ("bounds", "numbers", "fixed", "counts"))
+        for bound, number, fixed, (least, most) in zip(*parts, strict=True):
+            self.open.push(Node(float(bound), int(number), fixed, (int(least), int(most))))
         return True
