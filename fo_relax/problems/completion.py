@@ -13,6 +13,7 @@ from fo_relax.forms.spectral import SpectralForm
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
 from fo_relax.problems.observations import observed_entries, pattern_faults
+from fo_relax.problems.regularizers import HELP
 from fo_relax.problems.spectral import SpectralProblem, check_regularisers, envelope_of, matrix_shape
 from fo_relax.problems.table import Table
 
@@ -26,6 +27,7 @@ class MatrixCompletion(SpectralProblem):
     `matrix` is dense with NaN where an entry is missing, a SciPy sparse array whose stored entries
     (zeros too) are the observed ones, or a tuple (rows, columns, values) counted from 0, with `shape`.
     With `big_m` and `penalty` alone, the relaxation is the nuclear norm at a weight of penalty/big_m.
+    A `regularizer` adds a Power, Logarithm or Entropy cost on each singular value.
     """
 
     family: ClassVar[str] = "completion"
@@ -36,6 +38,7 @@ class MatrixCompletion(SpectralProblem):
     penalty: Annotated[float, Option("price of each unit of rank")] = 0.0
     gamma: Annotated[float | None, Option("adds the ridge |X|^2 / (2 gamma)")] = None
     big_m: Annotated[float | None, Option("largest singular value")] = None
+    regularizer: Annotated[Any, Option(HELP, str)] = None
     semidefinite: Annotated[bool, Option("X is symmetric and positive semidefinite")] = False
     shape: Any = None
     labels: Any = None
@@ -52,6 +55,12 @@ class MatrixCompletion(SpectralProblem):
         self.semidefinite = bool(self.semidefinite)
         if self.semidefinite and count != size:
             raise InputError(f"a semidefinite matrix must be square, but this one is {count} × {size}")
+        if self.regularizer and not self.regularizer.signed:
+            if not self.semidefinite:
+                raise InputError(
+                    f"{self.regularizer} is convex on semidefinite matrices only; give semidefinite"
+                )
+            self.regularizer.limited(*self.form.envelope.penalty[-2:])
         self._faults = pattern_faults(self.matrix, self.semidefinite, self.labels, self.column_labels)
 
     @classmethod
@@ -61,7 +70,7 @@ class MatrixCompletion(SpectralProblem):
 
     @property
     def notes(self) -> list[str]:
-        if self.gamma is None and self.big_m is None and self.form.entries is not None:
+        if not (self.gamma or self.big_m or self.regularizer) and self.form.entries is not None:
             return [*self._faults, "without gamma or big_m the relaxation ignores the rank and proves only 0"]
         return self._faults
 

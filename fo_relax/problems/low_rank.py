@@ -14,6 +14,7 @@ from fo_relax.forms.spectral import SpectralForm
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
 from fo_relax.problems.matrix_constraints import constraint_rows, entry_bound, entry_box, linear_map
+from fo_relax.problems.regularizers import HELP
 from fo_relax.problems.spectral import SpectralProblem, check_regularisers, envelope_of
 from fo_relax.problems.table import Table
 
@@ -29,6 +30,7 @@ class LowRankProblem(SpectralProblem):
 
     `least_squares` is (F, t), `equalities` is (A, b) and `inequalities` is (G, h). F, A and G are
     sequences of matrices shaped like X, or 2-D arrays, dense or sparse, that act on X.ravel().
+    A `regularizer` adds a Power, Logarithm or Entropy cost on each singular value.
     A bound needs gamma or big_m, unless the constraints bound X, or X is semidefinite and the cost definite.
     """
 
@@ -40,6 +42,7 @@ class LowRankProblem(SpectralProblem):
     penalty: Annotated[float, Option("price of each unit of rank")] = 0.0
     gamma: Annotated[float | None, Option("adds the ridge |X|^2 / (2 gamma)")] = None
     big_m: Annotated[float | None, Option("largest singular value")] = None
+    regularizer: Annotated[Any, Option(HELP, str)] = None
     cone: Annotated[str, Option(", ".join(CONES))] = "rectangular"
     least_squares: Any = None
     equalities: Any = None
@@ -57,6 +60,8 @@ class LowRankProblem(SpectralProblem):
         shape = self.cost.shape
         if checks.choice("cone", self.cone, CONES) != "rectangular" and shape[0] != shape[1]:
             raise InputError(f"a {self.cone} matrix must be square, but cost is {shape[0]} × {shape[1]}")
+        if self.regularizer and not self.regularizer.signed and self.cone in CONES[:2]:
+            raise InputError(f"{self.regularizer} is convex on semidefinite matrices only; give that cone")
         self.least_squares = linear_map("least_squares", self.least_squares, shape)
         self.equalities = linear_map("equalities", self.equalities, shape)
         self.inequalities = linear_map("inequalities", self.inequalities, shape)

@@ -48,14 +48,18 @@ class Regularizer(ABC):
 
     def curve(self, ridge: float = 0.0, radius: float = math.inf) -> Curve:
         """Return the cost as the forms hold it, together with a ridge and a largest value."""
-        curve = Curve(*self._parts(), ridge, radius)
+        return Curve(*self._parts(), ridge, radius)
+
+    def limited(self, ridge: float, radius: float) -> Curve:
+        """Return the curve, for a problem in which nothing else keeps the cost from falling for ever."""
+        curve = self.curve(ridge, radius)
         if np.isinf(curve.response(np.zeros(()))):
             raise InputError(f"{self} falls without limit, so it needs gamma or big_m as well")
         return curve
 
     def value(self, sizes: Any) -> float:
         """Return Σ ω(|s|) over some coefficients or singular values."""
-        return float(np.sum(Curve(*self._parts(), 0.0, math.inf).value(np.abs(np.asarray(sizes, float)))))
+        return float(np.sum(self.curve().value(np.abs(np.asarray(sizes, float)))))
 
     def cut(self, point: Any) -> PerspectiveCut:
         """Return the perspective cut that touches the penalty at a vector or a matrix.
@@ -81,7 +85,7 @@ class Regularizer(ABC):
 
     def _tangents(self, values: Array) -> tuple[Array, Array]:
         """Return ω' and s ω' − ω. A slope that is infinite at zero is taken just beside it."""
-        curve = Curve(*self._parts(), 0.0, math.inf)
+        curve = self.curve()
         largest = np.abs(values).max() or curve.reference
         if not self.signed and values.min() < -1e-9 * largest:
             raise InputError(f"{self} takes no negative values, but point has {values.min():.3g}")

@@ -14,6 +14,7 @@ from fo_relax.forms.spectrum import Majorant
 from fo_relax.problems import checks
 from fo_relax.problems.base import FEASIBILITY, Problem
 from fo_relax.problems.factors import Factors
+from fo_relax.problems.regularizers import check_regularizer
 from fo_relax.problems.table import Table
 
 
@@ -123,20 +124,24 @@ def broken_constraints(form: SpectralForm, matrix: Factors) -> list[str]:
 
 
 def check_regularisers(problem: Any) -> None:
-    """Clean the arguments `rank`, `penalty`, `gamma` and `big_m` of a family, in place."""
+    """Clean a family's arguments `rank`, `penalty`, `gamma`, `big_m` and any `regularizer`, in place."""
     problem.rank = None if problem.rank is None else checks.count("rank", problem.rank, least=0)
     problem.penalty = checks.number("penalty", problem.penalty, least=0)
     problem.gamma = None if problem.gamma is None else checks.positive("gamma", problem.gamma)
     problem.big_m = None if problem.big_m is None else checks.positive("big_m", problem.big_m)
+    if hasattr(problem, "regularizer"):
+        problem.regularizer = check_regularizer(problem.regularizer)
 
 
 def envelope_of(
     problem: Any, shape: tuple[int, int], ridge: float = 0.0, radius: float = math.inf
 ) -> Envelope:
-    """Return the envelope of those four arguments, with a further ridge and radius that the data imply."""
+    """Return the envelope of those arguments, with a further ridge and radius that the data imply."""
     ridge += 0.0 if problem.gamma is None else 1 / problem.gamma
     rank = min(shape) if problem.rank is None else min(problem.rank, *shape)
-    return Envelope(Ridge(ridge, min(radius, problem.big_m or math.inf)), rank, problem.penalty)
+    radius, regularizer = min(radius, problem.big_m or math.inf), getattr(problem, "regularizer", None)
+    penalty = Ridge(ridge, radius) if regularizer is None else regularizer.curve(ridge, radius)
+    return Envelope(penalty, rank, problem.penalty)
 
 
 def matrix_shape(shape: Any) -> tuple[int, int]:
