@@ -23,12 +23,19 @@ class Handover(NamedTuple):
     root: str | None = "in-out"
 
 
+class Outer(NamedTuple):
+    """Outer approximation on one solver, as an engine."""
+
+    prepare: Callable[[Run], Handover]
+    solver: str
+
+    def __call__(self, run: Run) -> Status:
+        return search(run, self.prepare(run), self.solver)
+
+
 def outer_engines(prepare: Callable[[Run], Handover]) -> dict[str, Engine]:
     """Return the Gurobi and SCIP engines for a form, given its way of building the master."""
-    return {
-        "gurobi": lambda run: search(run, prepare(run), "gurobi"),
-        "scip": lambda run: search(run, prepare(run), "scip"),
-    }
+    return {solver: Outer(prepare, solver) for solver in ("gurobi", "scip")}
 
 
 def search(run: Run, handover: Handover, engine: str, watch: Callable[[float], bool] | None = None) -> Status:
