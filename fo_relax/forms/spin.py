@@ -12,7 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from fo_relax.arrays import Array
+from fo_relax.arrays import Array, Arrays
+from fo_relax.errors import InputError
 from fo_relax.forms.banded import BorderedBand
 
 
@@ -93,11 +94,29 @@ class SpinForm:
 
         A triangle is three spins, numbered from 1 and signed. Their sum is odd, so its square is at least 1.
         """
+        if np.any((triangles % 1 != 0) | (triangles == 0) | (np.abs(triangles) > self.size)):
+            raise InputError("the certificate's 'triangles' does not fit this problem")
+        triangles = triangles.astype(np.int64)
         prices = np.clip(multipliers, 0.0, self.weights.sum())
         places = np.repeat(np.arange(len(triangles)), 3), np.abs(triangles).ravel() - 1
         sums = sparse.csr_array((np.sign(triangles).ravel() * 1.0, places), shape=(len(prices), self.size))
         squares = sums.T @ sparse.diags_array(prices) @ sums
         return self.of(self.couplings - (squares + squares.T) / 2, self.offset + prices.sum() * (1 - 1e-13))
+
+    def tied(self, ties: Array) -> "SpinForm":
+        """Return the form in which sᵢ = tiesᵢ · s₀ wherever tiesᵢ is not zero. Such spins are left loose."""
+        spins, free = np.arange(self.size), ties == 0
+        places = spins, np.where(free, spins, 0)
+        merge = sparse.csr_array((np.where(free, 1.0, ties), places), shape=self.couplings.shape)
+        merged = merge.T @ self.couplings @ merge
+        return self.of((merged + merged.T) / 2, self.offset)
+
+    def certified(self, certificate: Arrays) -> float:
+        """Return the bound of a `diagonal`, with the `triangles` and `multipliers` that may come with it."""
+        form = self
+        if "triangles" in certificate:
+            form = self.with_triangles(certificate["triangles"], certificate["multipliers"])
+        return form.bound(certificate["diagonal"])
 
     def rounded(self, bound: float) -> float:
         """Raise a bound to the next value that can occur, allowing for a solver's tolerances."""

@@ -32,7 +32,7 @@ class Layout(NamedTuple):
         return np.pad(rows, ((0, self.size - len(rows)), (0, 0)), constant_values=value)
 
 
-def _padded(count: int) -> int:
+def padded(count: int) -> int:
     """Round up to one of eight sizes an octave: a power of two would waste up to half of every product."""
     grain = max(bucket(count) // 16, 32)
     return -(-count // grain) * grain
@@ -40,14 +40,14 @@ def _padded(count: int) -> int:
 
 def lay_out(form: SpinForm) -> Layout:
     """Choose between a dense matrix and strips."""
-    size, unit = _padded(form.size), float(form.weights.mean()) or 1.0
+    size, unit = padded(form.size), float(form.weights.mean()) or 1.0
     matrix = form.couplings / unit
     matrix.resize((size, size))
     if size <= 256 or matrix.nnz > size**2 / 12:
         return Layout(matrix.toarray(), size, unit)
     degrees = np.diff(matrix.indptr)
     counts = -(-degrees // _STRIP)
-    starts, total = np.cumsum(counts) - counts, _padded(counts.sum() + 1)
+    starts, total = np.cumsum(counts) - counts, padded(counts.sum() + 1)
     owners = np.pad(np.repeat(np.arange(size), counts), (0, total - counts.sum()), constant_values=size - 1)
     places = np.arange(matrix.nnz) + np.repeat(starts * _STRIP - matrix.indptr[:-1], degrees)
     columns, values = np.zeros((total, _STRIP), np.int32), np.zeros((total, _STRIP))
@@ -101,7 +101,7 @@ class BurerMonteiro(Method):
             run.notes.append(note)
 
     def _load(self, factor: Array) -> None:
-        factor = _unit_rows(self.layout.pad(factor, 1.0))
+        factor = unit_rows(self.layout.pad(factor, 1.0))
         product = self.layout.pad(self.form.couplings @ factor[: self.form.size] / self.layout.unit)
         state: Any = factor, product, 0 * factor, 0 * factor, 1e30, 1.0
         self.state = self.backend.put(Descent(*state))
@@ -109,7 +109,7 @@ class BurerMonteiro(Method):
     def review(self) -> Review:
         form, run, sign = self.form, self.run, self.problem.sign
         factor, self.residual = self.backend.get((self.state.factor, self.state.residual))
-        self.factor = _unit_rows(factor[: form.size])
+        self.factor = unit_rows(factor[: form.size])
         diagonal = -np.einsum("ij,ij->i", self.factor, form.couplings @ self.factor)
         value = form.offset - diagonal.sum()
         self.allowed = run.settings.tol * max(abs(value), 1e-6 * self.problem.scale)
@@ -123,7 +123,7 @@ class BurerMonteiro(Method):
         return Review(self.certificate, sign * value, {"factor": self.factor}, sign * self.bound)
 
     def _prove(self, diagonal: Array) -> None:
-        """Find a multiple of the metric that makes the diagonal feasible. `loss` is what it costs the bound."""
+        """Find a multiple of the metric that makes the diagonal feasible. `loss` is its cost to the bound."""
         form, run = self.form, self.run
         metric = np.maximum(diagonal, 0.0) + 0.1 * self.norms
         shift = 1.1 * max(-self._least_curvature(diagonal, metric), 0.0) + 1e-13 + form.pattern.error
@@ -178,5 +178,5 @@ class BurerMonteiro(Method):
         return {"factor": self.factor}
 
 
-def _unit_rows(factor: Array) -> Array:
+def unit_rows(factor: Array) -> Array:
     return factor / np.linalg.norm(factor, axis=1, keepdims=True)

@@ -10,6 +10,7 @@ from scipy import sparse
 from fo_relax.arrays import Arrays
 from fo_relax.errors import InputError
 from fo_relax.forms.spin import SpinForm
+from fo_relax.forms.spin_nodes import SpinBranching
 from fo_relax.problems import checks
 from fo_relax.problems.base import Problem
 from fo_relax.problems.sparse import point
@@ -44,15 +45,16 @@ class SpinProblem(Problem):
         return [f"x is neither 0 nor 1 at {checks.names(wrong, labels)}"] if len(wrong) else []
 
     def bound(self, certificate: Arrays) -> float:
-        form = self.form
+        checked = {"diagonal": checks.dual(certificate, "diagonal", (self.form.size,))}
         if "triangles" in certificate:
-            triangles = checks.dual(certificate, "triangles", (None, 3))
-            if np.any((triangles % 1 != 0) | (triangles == 0) | (np.abs(triangles) > form.size)):
-                raise InputError("the certificate's 'triangles' does not fit this problem")
-            multipliers = checks.dual(certificate, "multipliers", (len(triangles),))
-            form = form.with_triangles(triangles.astype(int), multipliers)
-        bound = form.bound(checks.dual(certificate, "diagonal", (form.size,)))
+            checked["triangles"] = checks.dual(certificate, "triangles", (None, 3))
+            checked["multipliers"] = checks.dual(certificate, "multipliers", (len(checked["triangles"]),))
+        bound = self.form.certified(checked)
         return self.sign * (self.form.rounded(bound) if "rounded" in certificate else bound)
+
+    def branching(self, certificate: Arrays) -> SpinBranching:
+        """Return the problem as the tree engine, and the check of its proof, see it."""
+        return SpinBranching(self.form, self.sign * self.bound(certificate), np.arange(self.form.size - 1))
 
 
 def square(name: str, value: Any) -> Any:

@@ -1,11 +1,32 @@
 """Binary quadratic problems and maximum cut."""
 
+from functools import partial
+
 from fo_relax.methods.burer_monteiro import BurerMonteiro
+from fo_relax.methods.triangles import MOST_SPINS, Triangles
+from fo_relax.result import Status
 from fo_relax.rounding.hyperplanes import candidates
-from fo_relax.routes import Route
+from fo_relax.routes import Route, deferred
+from fo_relax.runtime.run import Run
+from fo_relax.search.spin_nodes import SpinRelaxer
+from fo_relax.search.tree import tree_engine
+
+
+def _auto_engines(run: Run) -> list[str]:
+    """Linear bounds are nearly tight on sparse graphs, and of little use on dense ones."""
+    form = run.problem.form
+    return ["tree"] if form.edges > 6 * form.size and form.size <= MOST_SPINS else ["gurobi", "scip"]
+
+
+def _linear(run: Run, engine: str) -> Status:
+    return deferred("fo_relax.search.spin_master", "branch_and_cut")(run, engine)
+
 
 ROUTE = Route(
-    methods={"burer-monteiro": BurerMonteiro},
+    methods={"burer-monteiro": BurerMonteiro, "triangles": Triangles},
     auto_method=lambda run: "burer-monteiro",
     rounding=candidates,
+    engines={"tree": tree_engine(SpinRelaxer)}
+    | {name: partial(_linear, engine=name) for name in ("gurobi", "scip")},
+    auto_engines=_auto_engines,
 )
