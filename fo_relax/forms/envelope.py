@@ -124,3 +124,23 @@ class Envelope(NamedTuple):
         xp = pulls.__array_namespace__()
         counted = xp.arange(pulls.shape[-1]) < self.rank
         return xp.sum(xp.where(counted, xp.maximum(self.penalty.gain(pulls) - self.price, 0.0), 0.0), axis=-1)
+
+
+def water_level(values: Any, rank: Any) -> Any:
+    """Return the least κ with Σ min(1, value/κ) ≤ rank; at least the last value that the rank reaches.
+
+    The values are descending and not negative. With no rank at all, κ is infinite.
+    """
+    xp = values.__array_namespace__()
+    tails = xp.flip(xp.cumulative_sum(xp.flip(values, axis=-1), axis=-1), axis=-1)
+    room = xp.astype(rank - xp.arange(values.shape[-1]), values.dtype)
+    level = xp.min(xp.where(room > 0, tails / xp.maximum(room, 1.0), xp.inf), axis=-1)
+    return xp.where(rank > values.shape[-1], 0.0, level)
+
+
+def ridge_knee(envelope: Envelope, values: Any) -> Any:
+    """Return the κ at which z = min(1, value/κ) is best, in closed form, for a ridge with no radius."""
+    xp, ridge = values.__array_namespace__(), envelope.penalty.ridge  # type: ignore[attr-defined]
+    priced = xp.sqrt(2 * envelope.price / xp.where(ridge > 0, ridge, xp.inf))
+    knee = xp.maximum(water_level(values, envelope.rank), xp.astype(priced, values.dtype))
+    return xp.maximum(knee, xp.finfo(values.dtype).tiny ** 0.5)

@@ -13,7 +13,7 @@ from fo_relax.forms.losses import Distance
 
 @dataclass(frozen=True, eq=False)
 class Entries:
-    """Σ weight · (X[row, column] − target)²/2. Entries are distinct and sorted by row; weights are positive."""
+    """Σ weight · (X[row, column] − target)²/2. Entries are distinct, sorted by row, of positive weight."""
 
     shape: tuple[int, int]
     row: Array
@@ -38,7 +38,7 @@ class Entries:
     @property
     def crowded(self) -> bool:
         """Whether dense products are the faster way to work with these entries."""
-        return 16 * len(self) > self.shape[0] * self.shape[1]
+        return 10 * len(self) > self.shape[0] * self.shape[1]
 
     def spread(self, values: Array) -> Any:
         """Return the sparse matrix that has these values on the entries."""

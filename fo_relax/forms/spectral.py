@@ -11,7 +11,7 @@ from fo_relax.arrays import Array, Arrays
 from fo_relax.forms.envelope import Envelope, Ridge
 from fo_relax.forms.losses import Distance
 from fo_relax.forms.matrix_costs import Entries, Rows
-from fo_relax.forms.spectrum import Majorant, ceilings
+from fo_relax.forms.spectrum import Majorant, ceilings, decomposed
 
 _RESCALINGS = np.concatenate(
     [[0.0, 1.0], 1 - np.geomspace(1e-5, 0.999, 120), 1 + np.geomspace(1e-5, 10, 120)]
@@ -211,11 +211,7 @@ class ProjectionCut:
         form, dual = self.form, self.form.project(self.dual)
         pull, constant, (penalty, _, price) = form.pull(dual), form.offset(dual), form.envelope
         pull = pull.toarray() if hasattr(pull, "toarray") else pull
-        if form.symmetric:
-            values, vectors = np.linalg.eigh(pull)
-            values = np.abs(values) if form.structure == "symmetric" else values
-        else:
-            vectors, values, _ = np.linalg.svd(pull, full_matrices=False)
+        vectors, values, _ = decomposed(pull, form.structure)
         gains = penalty.gain(values)
         if not np.isfinite(gains).all():
             return -math.inf, np.zeros((len(pull), len(pull)))

@@ -27,6 +27,8 @@ def ceilings(matrix: Any, structure: str, count: int, majorant: Majorant | None 
     """Return `count` descending upper bounds: on eigenvalues if "semidefinite", else on singular values."""
     squared, size = structure != "semidefinite", min(matrix.shape)
     count = min(count, size)
+    if not count:
+        return np.zeros(0)
     norm = float(np.linalg.norm(matrix.data if hasattr(matrix, "toarray") else matrix))
     if not 0 < norm < 1e150 or (majorant is not None and majorant.level == np.inf):
         return _norm_ceilings(matrix, norm, count)
@@ -39,7 +41,7 @@ def ceilings(matrix: Any, structure: str, count: int, majorant: Majorant | None 
         values = _checked(square, majorant, count)
         if not np.isfinite(values).all():
             return _norm_ceilings(matrix, norm, count)
-    if squared and majorant is None and count and values[-1] < 1e-6 * values[0]:
+    if squared and majorant is None and values[-1] < 1e-6 * values[0]:
         # Squaring has cost the small singular values half their digits.
         values = np.linalg.svdvals(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
         return values[:count] + 4 * _EPSILON * max(matrix.shape) * values[0]
@@ -93,3 +95,14 @@ def singular_triplets(left: Array, right: Array) -> tuple[Array, Array, Array]:
     (left_basis, left_core), (right_basis, right_core) = np.linalg.qr(left), np.linalg.qr(right)
     u, values, vt = np.linalg.svd(left_core @ right_core.T, full_matrices=False)
     return left_basis @ u, values, right_basis @ vt.T
+
+
+def decomposed(matrix: Array, structure: str) -> tuple[Array, Array, Array]:
+    """Return U, s and V with s descending: eigenvalues if "semidefinite", and otherwise singular values."""
+    if structure == "rectangular":
+        left, values, transposed = np.linalg.svd(matrix, full_matrices=False)
+        return left, values, transposed.T
+    values, left = np.linalg.eigh(matrix)
+    signs = np.where((values < 0) & (structure == "symmetric"), -1.0, 1.0)
+    order = np.argsort(-signs * values, kind="stable")
+    return left[:, order], (signs * values)[order], (left * signs)[:, order]

@@ -58,3 +58,18 @@ def decompose(matrix: Float[Array, "n m"], structure: str) -> tuple[Array, Array
     if matrix.shape[0] >= matrix.shape[1]:
         return singular_triplets(matrix)
     return singular_triplets(matrix.T)[::-1]
+
+
+def leading_triplets(
+    matrix: Float[Array, "n m"], guess: Float[Array, "m r"], structure: str
+) -> tuple[Array, Array, Array]:
+    """Return about the first r columns of `decompose`, by one step of subspace iteration from a guess at V."""
+    if structure == "rectangular":
+        basis = jnp.linalg.qr(matrix @ guess)[0]
+        turn, values, transposed = jnp.linalg.svd(basis.T @ matrix, full_matrices=False)
+        return basis @ turn, values, transposed.T
+    # Keeping the guess in the basis stops large negative eigenvalues from crowding out the positive ones.
+    basis = jnp.linalg.qr(jnp.hstack([guess, matrix @ guess]))[0]
+    left, values, right = eigen_triplets(basis.T @ (matrix @ basis), structure == "semidefinite")
+    count = guess.shape[1]
+    return basis @ left[:, :count], values[:count], basis @ right[:, :count]

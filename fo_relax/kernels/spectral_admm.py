@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from fo_relax.forms.envelope import Envelope
 from fo_relax.forms.losses import Distance
-from fo_relax.kernels.spectral import Spectral, decompose, shrink
+from fo_relax.kernels.spectral import Spectral, decompose, leading_triplets, shrink
 
 
 class RowBlock(NamedTuple):
@@ -67,7 +67,11 @@ def reflect(
     """Return the anchor's image less the copies, which is zero at a solution, and the iterate."""
     shape = len(old.spectral.left), len(old.spectral.right)
     size, penalty, rows, box = shape[0] * shape[1], data.penalty, data.rows, data.box
-    spectral = shrink(decompose(point[:size].reshape(shape), structure), 1 / penalty, data.envelope)
+    matrix, whole = point[:size].reshape(shape), len(old.spectral.values) == min(shape)
+    triplets = (
+        decompose(matrix, structure) if whole else leading_triplets(matrix, old.spectral.right, structure)
+    )
+    spectral = shrink(triplets, 1 / penalty, data.envelope)
     copy = spectral.matrix().ravel()
     wanted = 2 * copy - point[:size] - data.linear / penalty
     stiffness = 1 + data.curvature / penalty

@@ -31,6 +31,7 @@ class MatrixCompletion(SpectralProblem):
     """
 
     family: ClassVar[str] = "completion"
+    reads_triples: ClassVar[bool] = True
 
     matrix: Any
     _: KW_ONLY
@@ -66,7 +67,8 @@ class MatrixCompletion(SpectralProblem):
     @classmethod
     def from_table(cls, table: Table, **options: Any) -> Self:
         """Take the table as the matrix; its empty cells are the missing entries."""
-        return cls(table.values, labels=table.index, column_labels=table.columns, **options)
+        matrix = table.values if hasattr(table.values, "toarray") else table.dense(missing=True)
+        return cls(matrix, **({"labels": table.index, "column_labels": table.columns} | options))
 
     @property
     def notes(self) -> list[str]:

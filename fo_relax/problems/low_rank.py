@@ -26,7 +26,8 @@ class LowRankProblem(SpectralProblem):
     """A linear or least-squares cost of a matrix X of low rank, under linear constraints.
 
         min  ⟨cost, X⟩ + Σ (⟨Fᵢ, X⟩ − tᵢ)²/2 + ‖X‖²/(2 gamma) + penalty · rank X
-        with ⟨Aᵢ, X⟩ = bᵢ,   ⟨Gᵢ, X⟩ ≤ hᵢ,   lower ≤ X ≤ upper,   X in the cone,   rank X ≤ rank,   σ₁(X) ≤ big_m
+        with ⟨Aᵢ, X⟩ = bᵢ,   ⟨Gᵢ, X⟩ ≤ hᵢ,   lower ≤ X ≤ upper,   X in the cone,
+             rank X ≤ rank,   σ₁(X) ≤ big_m
 
     `least_squares` is (F, t), `equalities` is (A, b) and `inequalities` is (G, h). F, A and G are
     sequences of matrices shaped like X, or 2-D arrays, dense or sparse, that act on X.ravel().

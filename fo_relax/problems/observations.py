@@ -1,13 +1,12 @@
 """The observed entries of a matrix, from any of the layouts that users hold them in."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from fo_relax.arrays import Array
-from fo_relax.errors import DataWarning, InputError
+from fo_relax.errors import InputError
 from fo_relax.problems import checks
 
 Labels = tuple[str, ...] | None
@@ -102,5 +101,5 @@ def pattern_faults(observed: Any, symmetric: bool, rows: Labels, columns: Labels
             "to the largest part, so the entries between parts are not determined"
         )
     for fault in faults:
-        warnings.warn(fault, DataWarning, stacklevel=4)
+        checks.warn(fault)
     return faults

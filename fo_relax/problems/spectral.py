@@ -60,7 +60,8 @@ class SpectralProblem(Problem):
             if level.shape != ():
                 raise InputError("the certificate's 'level' does not fit this problem")
             majorant = Majorant(checks.dual(certificate, "factor", (min(form.shape), None)), float(level))
-        if majorant is None or majorant.level != math.inf:
+        idle = form.envelope.rank == 0 or (form.entries_only and not dual.residual.any())
+        if not idle and (majorant is None or majorant.level != math.inf):
             checks.memory("checking the bound", 8 * min(form.shape) ** 2 * (1.1 if majorant else 2.2))
         if majorant is None or min(form.shape) < 2000:
             return form.bound(dual, majorant)
@@ -83,7 +84,7 @@ class SpectralProblem(Problem):
         return {"rank": self.factors(x).rank}
 
     def tabulate(self, x: Any) -> Table:
-        return Table(np.asarray(x), getattr(self, "column_labels", None), getattr(self, "labels", None))
+        return Table(x, getattr(self, "column_labels", None), getattr(self, "labels", None))
 
 
 def as_factors(x: Any, shape: tuple[int, int]) -> Factors:

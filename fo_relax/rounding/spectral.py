@@ -7,12 +7,13 @@ import numpy as np
 
 from fo_relax.arrays import Array
 from fo_relax.forms.spectral import SpectralForm
+from fo_relax.rounding.completion import Polisher, suits
 from fo_relax.rounding.factorised import polish
 from fo_relax.runtime.run import Run
 
 
 def candidates(run: Run) -> Iterator[Any]:
-    """Yield the greedy rounding and its polish, at each promising rank, and then polished random roundings."""
+    """Yield the greedy rounding and its polish at each promising rank, and then polished random ones."""
     problem, form, relaxed = run.problem, run.problem.form, run.relaxed
     if "values" not in relaxed:
         yield problem.point(*(np.zeros((size, 0)) for size in form.shape))
@@ -22,13 +23,17 @@ def candidates(run: Run) -> Iterator[Any]:
     left, right = relaxed["left"] * roots, relaxed["right"] * roots
     generator = np.random.default_rng(run.settings.seed)
 
+    steps = 1000 if thorough else 300
+    on_device = Polisher(run) if suits(run) else None
+
     def refine(first: Array, second: Array) -> Iterator[Any]:
         yield problem.point(first, second)
         if first.shape[1]:
-            first, second = _revived(form, first, second, generator)
-            yield problem.point(
-                *polish(form, first, second, relaxed, 1000 if thorough else 300, lambda: run.stop)
-            )
+            start = _revived(form, first, second, generator)
+            if on_device is None:
+                yield problem.point(*polish(form, *start, relaxed, steps, lambda: run.stop))
+            else:
+                yield problem.point(*on_device.polish(*start, steps))
 
     limit = min(int(form.envelope.rank), len(roots))
     rank = limit if form.envelope.price == 0 else min(limit, round(relaxed["shares"].sum()))

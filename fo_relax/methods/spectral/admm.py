@@ -1,36 +1,24 @@
 """Over-relaxed ADMM for the spectral form, with Anderson acceleration and an adaptive penalty."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from fo_relax.arrays import Array, Arrays
-from fo_relax.forms.extent import transposition
-from fo_relax.forms.losses import Distance
-from fo_relax.forms.spectral import Dual, SpectralForm
+from fo_relax.forms.envelope import Ridge
 from fo_relax.kernels.anderson import Memory, empty_memory, extrapolate
 from fo_relax.kernels.spectral import Spectral
 from fo_relax.kernels.spectral_admm import Iterate, RowBlock, Splitting, reflect
-from fo_relax.methods.driver import Method, Review
-from fo_relax.methods.spectral.reviewing import review_of
-from fo_relax.problems import checks
+from fo_relax.methods.driver import Review
+from fo_relax.methods.spectral.dense import DenseMethod, Structure
+from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
 _OVER_RELAXATION = 1.6
-_DEPTH = 8
 _MOST_INVERTED = 3000
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Structure:
-    """The form's structure, as a compile-time constant within the data."""
-
-    name: str
+_LEAST_TRACKED = 200
 
 
 class Data(NamedTuple):
@@ -50,98 +38,62 @@ def _step(data: Data, state: State) -> State:
     return State(point, iterate, memory)
 
 
-def entrywise_cost(form: SpectralForm) -> tuple[Array, Array]:
-    """Return flat arrays, or single zeros, with linear + entries = Σ curvature · X²/2 + slope · X + const."""
-    curvature, slope = np.zeros((1, 1)), np.zeros((1, 1)) if form.linear is None else form.linear
-    if (entries := form.entries) is not None:
-        curvature = entries.spread(entries.weight).toarray()
-        slope = slope - entries.spread(entries.weight * entries.target).toarray()
-    if form.symmetric:
-        curvature, slope = (curvature + curvature.T) / 2, (slope + slope.T) / 2
-    return curvature.ravel(), slope.ravel()
+class SpectralAdmm(DenseMethod):
+    """The penalty follows the ratio of how far the multipliers and the variables have moved.
 
-
-def _first_penalty(form: SpectralForm) -> float:
-    """Return the geometric mean of the loss's curvature and the spectrum's, or else a force over a length."""
-    ridge = getattr(form.envelope.penalty, "ridge", 0.0)
-    if form.entries is None:
-        return ridge or form.scale / form.unit**2
-    curvature = float(form.entries.weight.sum()) / math.prod(form.shape)
-    return math.sqrt(curvature * max(ridge, 1e-2 * curvature))
-
-
-class SpectralAdmm(Method):
-    """The penalty follows the ratio of how far the multipliers and the variables have moved."""
+    A large matrix is not decomposed: only its leading singular vectors are followed, and more of them
+    whenever all are in use.
+    """
 
     step = staticmethod(_step)
 
     def __init__(self, run: Run, start: Arrays) -> None:
-        super().__init__(run, start)
-        form = self.form = self.problem.form
-        size, count, width = math.prod(form.shape), len(form.origin.multipliers), min(form.shape)
-        checks.memory(f"ADMM on a {form.shape[0]} × {form.shape[1]} matrix", 8 * size * (4 * _DEPTH + 30))
-        self.curvature, self.linear = entrywise_cost(form)
-        self.row_scales, self.matrix = self._scaled_rows()
+        super().__init__(run, start, copies=60, equality_weight=30.0)
+        form, self.generator = self.form, np.random.default_rng(run.settings.seed)
+        size, count, side = math.prod(form.shape), len(form.origin.multipliers), min(form.shape)
         length = size + count + (size if count and form.box is not None else 0)
         resumed = start.get("point", np.zeros(0)).shape == (length,)
-        self.first = _first_penalty(form)
-        self.penalty = float(start["penalty"]) if resumed else self.first
+        self.penalty = float(start["penalty"]) if resumed else self.first_penalty
         self.point = start["point"] if resumed else np.zeros(length)
-        spectral = Spectral(*(np.zeros((*side, width)) for side in (form.shape[:1], (), form.shape[1:], ())))
-        self.latest: Any = Iterate(spectral, np.zeros(size), *form.origin[1:], np.zeros(count))
-        self.dual, self.reviews, self.next_retune = form.origin, 0, 1
+        width, (penalty, rank, price) = side, form.envelope
+        if side >= _LEAST_TRACKED and form.entries_only and isinstance(penalty, Ridge):
+            width = bucket(max(0 if price else rank + 3, int(start.get("width", 0))), 16)
+        spectral = self._widened(self.blank(0), width)
+        self.latest: Any = Iterate(spectral, np.zeros(size), *form.origin[1:], np.zeros(count))  # type: ignore[arg-type]
+        self.reviews, self.next_retune = 0, 1
         self.mark: tuple[Array, Array] | None = None
         self._load()
 
-    def _scaled_rows(self) -> tuple[Array, Any]:
-        """Lengthen rows in proportion to how hard they should be held."""
-        rows = self.form.rows
-        if rows is None:
-            return np.zeros(0), None
-        matrix = rows.matrix
-        if self.form.symmetric:
-            matrix = (matrix + matrix[:, transposition(self.form.shape[0])]) / 2
-        scales = np.where(rows.hard & (rows.loss.lower == rows.loss.upper), 30.0, 1.0) / rows.norms
-        return scales, sparse.csr_array(matrix * scales[:, None])
+    def _widened(self, old: Any, width: int) -> Spectral:
+        """Add columns that are not in use. Following many vectors costs as much as finding them all."""
+        side = min(self.form.shape)
+        extra = self.blank((width if 4 * width <= side else side) - len(old.values))
+        extra = extra._replace(right=self.generator.standard_normal(extra.right.shape))  # type: ignore[arg-type]
+        return Spectral(*(np.concatenate(pair, axis=-1) for pair in zip(old, extra, strict=True)))  # type: ignore[arg-type]
 
-    def _row_block(self) -> RowBlock | None:
-        rows, matrix, scales = self.form.rows, self.matrix, self.row_scales
-        if rows is None:
-            return None
-        dense = matrix.toarray() if 8 * matrix.nnz > math.prod(matrix.shape) else None
-        inverse = None
-        if len(rows) <= _MOST_INVERTED:
-            give = 1 / (1 + (self.form.box is not None) + self.curvature / self.penalty)
-            gram = ((matrix * give) @ matrix.T).toarray() if dense is None else (dense * give) @ dense.T
-            inverse = linalg.inv(gram + np.eye(len(rows)), assume_a="pos", check_finite=False)
-        triples = (*matrix.tocoo().coords, matrix.data) if dense is None else None
-        loss = Distance(rows.loss.lower * scales, rows.loss.upper * scales, rows.loss.weight / scales)
-        return RowBlock(dense, triples, loss, rows.softness * scales**2, inverse)
+    def _inverted(self, rows: Any) -> RowBlock | None:
+        if rows is None or len(rows.softness) > _MOST_INVERTED:
+            return rows
+        give, dense = 1 / (1 + (self.form.box is not None) + self.curvature / self.penalty), rows.dense
+        gram = ((self.matrix * give) @ self.matrix.T).toarray() if dense is None else (dense * give) @ dense.T
+        return rows._replace(inverse=linalg.inv(gram + np.eye(len(gram)), assume_a="pos", check_finite=False))
 
     def _load(self) -> None:
-        form = self.form
-        splitting = Splitting(
-            form.envelope, self.penalty, self.curvature, self.linear, form.box, self._row_block()
+        form, rows = self.form, self._inverted(self.row_block())
+        splitting: Any = form.envelope, self.penalty, self.curvature, self.linear, form.box, rows
+        # Without a decomposition to pay for, a long memory would be most of a step's cost.
+        depth = 8 if len(self.latest.spectral.values) == min(form.shape) else 2
+        state = State(self.point, self.latest, empty_memory(depth, len(self.point)))
+        self.data, self.state = self.backend.put(
+            (Data(Splitting(*splitting), Structure(form.structure)), state)
         )
-        state = State(self.point, self.latest, empty_memory(_DEPTH, len(self.point)))
-        self.data, self.state = self.backend.put((Data(splitting, Structure(form.structure)), state))
 
     def review(self) -> Review:
-        form, earlier = self.form, self.dual
-        self.latest, plain, residual, steps = self.backend.get((self.state.iterate, *self.state.memory[3:]))
+        now, plain, residual, steps = self.backend.get((self.state.iterate, *self.state.memory[3:]))
+        self.latest = now
         if steps or residual.any():
             self.point = plain - residual  # Where `latest` was evaluated.
-        entries, residual = form.entries, form.origin.residual
-        if entries is not None:
-            fitted = self.latest.anchor.reshape(form.shape)[entries.row, entries.column]
-            residual = entries.weight * (fitted - entries.target)
-        self.dual = Dual(residual, self.latest.multipliers * self.row_scales, self.latest.box_multipliers)
-        review = review_of(self.run, self.latest.spectral, self.dual)
-        # On an infeasible problem the multipliers drift along a ray that proves it.
-        ray = Dual(*(new - old for new, old in zip(self.dual, earlier, strict=True)))
-        if (form.rows is not None or form.box is not None) and form.refutes(ray):
-            return Review(form.certificate(ray) | {"ray": np.ones(())}, math.inf, {})
-        return review
+        return self.judged(now.spectral, now.anchor, now.multipliers, now.box_multipliers)
 
     def _split(self) -> tuple[Array, Array]:
         """Return the copies, and their multipliers."""
@@ -153,6 +105,10 @@ class SpectralAdmm(Method):
     def adapt(self) -> None:
         self.reviews += 1
         self.steps_per_chunk = min(10 + 2 * self.reviews, 200)
+        spectral = self.latest.spectral
+        if self.reviews > 1 and len(spectral.values) < min(self.form.shape) and spectral.values[-2] > 0:
+            self.latest = self.latest._replace(spectral=self._widened(spectral, 2 * len(spectral.values)))
+            self._load()
         if self.reviews < self.next_retune:
             return
         # Ever rarer changes leave the iteration, and its memory, time to converge.
@@ -167,9 +123,12 @@ class SpectralAdmm(Method):
             return
         factor = math.sqrt(np.clip(pushed / (self.penalty * moved + 1e-300), 1e-2, 1e2))
         if not 0.6 < factor < 1.6:
-            self.penalty = float(np.clip(self.penalty * factor, 1e-6 * self.first, 1e6 * self.first))
+            self.penalty = float(
+                np.clip(self.penalty * factor, 1e-6 * self.first_penalty, 1e6 * self.first_penalty)
+            )
             self.point = copies + forces / self.penalty
             self._load()
 
     def snapshot(self) -> Arrays:
-        return {"point": self.point, "penalty": np.array(self.penalty)}
+        width = len(self.latest.spectral.values)
+        return {"point": self.point, "penalty": np.array(self.penalty), "width": np.array(width)}

@@ -1,0 +1,74 @@
+"""The squared error of left · right' on the observed entries, and its gradients, a block at a time.
+
+The first axis of every array here counts blocks. Their contributions only add up, so the blocks may
+be spread over devices.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+
+class Bands(NamedTuple):
+    """Whole rows, with a weight of zero where nothing is observed. For matrices with many entries."""
+
+    target: Float[Array, "blocks rows m"]
+    weight: Float[Array, "blocks rows m"]
+
+    def gradients(self, left: Array, right: Array, aim: float = 1.0) -> tuple[Array, Array, Array]:
+        """Return Σ weight · (left · right' − aim · target)²/2, and its gradient in each factor."""
+
+        def band(total: Array, block: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            target, weight, rows = block
+            error = rows @ right.T - aim * target if aim else rows @ right.T
+            slope = weight * error
+            return total + rows.T @ slope, (jnp.vdot(slope, error), slope @ right)
+
+        rows = left.reshape(*self.target.shape[:2], -1)
+        by_right, (losses, by_left) = jax.lax.scan(band, jnp.zeros_like(right.T), (*self, rows))
+        return losses.sum() / 2, by_left.reshape(left.shape), by_right.T
+
+
+class Tiles(NamedTuple):
+    """Entries in short runs that each lie in one row, their `owner`; or else each in one column."""
+
+    owner: Int[Array, "blocks tiles"]
+    partner: Int[Array, "blocks tiles run"]
+    target: Float[Array, "blocks tiles run"]
+    weight: Float[Array, "blocks tiles run"]
+
+    def gradient(self, own: Array, other: Array, aim: float) -> tuple[Array, Array]:
+        """Return the loss, and its gradient in the owners' factor."""
+
+        def block(tiles: Tiles) -> tuple[Array, Array]:
+            partners = other.at[tiles.partner].get(mode="promise_in_bounds")
+            error = jnp.einsum("tcr,tr->tc", partners, own.at[tiles.owner].get(mode="promise_in_bounds"))
+            error = error - aim * tiles.target if aim else error
+            slope = tiles.weight * error
+            return jnp.vdot(slope, error), jnp.einsum("tcr,tc->tr", partners, slope)
+
+        losses, parts = jax.lax.map(block, self)
+        return losses.sum() / 2, jax.ops.segment_sum(
+            parts.reshape(-1, own.shape[1]), self.owner.ravel(), len(own)
+        )
+
+
+class Scattered(NamedTuple):
+    """Few entries, held twice: finding each error again is faster than scattering it."""
+
+    by_row: Tiles
+    by_column: Tiles
+
+    def gradients(self, left: Array, right: Array, aim: float = 1.0) -> tuple[Array, Array, Array]:
+        """Return Σ weight · (left · right' − aim · target)²/2, and its gradient in each factor."""
+        return *self.by_row.gradient(left, right, aim), self.by_column.gradient(right, left, aim)[1]
+
+
+class Observed(NamedTuple):
+    """The entries, and the mean weight along each row and column, which is the loss's curvature there."""
+
+    blocks: Bands | Scattered
+    row_density: Float[Array, "n 1"]
+    column_density: Float[Array, "m 1"]

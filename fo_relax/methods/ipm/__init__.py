@@ -1,0 +1,1 @@
+"""Interior-point solves of the relaxations, through CVXPY. Their dual points are checked like any other."""
