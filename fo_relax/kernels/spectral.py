@@ -63,7 +63,7 @@ def decompose(matrix: Float[Array, "n m"], structure: str) -> tuple[Array, Array
 def leading_triplets(
     matrix: Float[Array, "n m"], guess: Float[Array, "m r"], structure: str
 ) -> tuple[Array, Array, Array]:
-    """Return about the first r columns of `decompose`, by one step of subspace iteration from a guess at V."""
+    """Return about the first r columns of `decompose`, by a step of subspace iteration from a guess at V."""
     if structure == "rectangular":
         basis = jnp.linalg.qr(matrix @ guess)[0]
         turn, values, transposed = jnp.linalg.svd(basis.T @ matrix, full_matrices=False)

@@ -153,7 +153,7 @@ class ReducedRankRegression(SpectralProblem):
 
     @cached_property
     def _roots(self) -> Array:
-        """The root of the curvature along each axis, where the form takes that out; 1 where there is none."""
+        """The root of the curvature along each axis, where the form takes that out; otherwise 1."""
         curvature = self._axes[1] ** 2 + (0.0 if self.gamma is None else 1 / self.gamma)
         return np.sqrt(np.where(self._strong & (curvature > 0), curvature, 1.0))
 

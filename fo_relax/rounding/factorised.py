@@ -12,6 +12,11 @@ from fo_relax.forms.spectral import SpectralForm
 from fo_relax.forms.spectrum import singular_triplets
 
 
+def column_signs(left: Array, right: Array) -> Array:
+    """Return the signs by which the two factors of a symmetric matrix differ."""
+    return np.where(np.sum(left * right, axis=0) < 0, -1.0, 1.0)
+
+
 class Factorised:
     """The form over X = left · right', where for a symmetric X `right` is `left` with signs on its columns.
 
@@ -20,7 +25,7 @@ class Factorised:
 
     def __init__(self, form: SpectralForm, left: Array, right: Array, relaxed: Arrays) -> None:
         self.form, self.root = form, math.sqrt(form.unit)
-        self.signs = np.where(np.sum(left * right, axis=0) < 0, -1.0, 1.0)
+        self.signs = column_signs(left, right) if form.symmetric else np.ones(left.shape[1])
         self.start = (left if form.symmetric else np.vstack([left, right])).ravel() / self.root
         self.multipliers = relaxed.get("multipliers", form.origin.multipliers)
         self.box_multipliers = relaxed.get("box_multipliers", form.origin.box_multipliers)

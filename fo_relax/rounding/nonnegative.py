@@ -13,7 +13,7 @@ from fo_relax.runtime.run import Run
 
 
 def turned(factor: Array, rotation: Array, rounds: int = 200) -> Array:
-    """Return factor · Q, whose outer product is the same, for a Q with orthonormal rows that makes it nearly ≥ 0."""
+    """Return factor · Q for a Q with orthonormal rows that makes it nearly non-negative."""
     for _ in range(rounds):
         rotated = factor @ rotation
         if rotated.min() >= 0:

@@ -8,7 +8,7 @@ import numpy as np
 from fo_relax.arrays import Array
 from fo_relax.forms.spectral import SpectralForm
 from fo_relax.rounding.completion import Polisher, suits
-from fo_relax.rounding.factorised import polish
+from fo_relax.rounding.factorised import column_signs, polish
 from fo_relax.runtime.run import Run
 
 
@@ -55,9 +55,8 @@ def candidates(run: Run) -> Iterator[Any]:
         if best == 0 or (not thorough and run.objective is not None and attempt):
             break
         mixing = np.linalg.qr(generator.standard_normal((len(roots), best)))[0]
-        first = left @ mixing
-        signs = np.where(np.sum(first * (right @ mixing), axis=0) < 0, -1.0, 1.0)
-        yield from refine(first, first * signs if form.symmetric else right @ mixing)
+        first, second = left @ mixing, right @ mixing
+        yield from refine(first, first * column_signs(first, second) if form.symmetric else second)
 
 
 def _revived(
@@ -67,5 +66,5 @@ def _revived(
     size = 1e-4 * np.sqrt(form.unit / len(left))
     nudge = size * generator.standard_normal(left.shape)
     if form.symmetric:
-        return left + nudge, right + nudge * np.where(np.sum(left * right, axis=0) < 0, -1.0, 1.0)
+        return left + nudge, right + nudge * column_signs(left, right)
     return left + nudge, right + size * generator.standard_normal(right.shape)

@@ -55,7 +55,7 @@ def solver_options(solver: str, accuracy: float, seconds: float, iterations: int
 
 
 def values(item: Any, shape: Any) -> Array:
-    """Return a variable's value or a constraint's multipliers, with zeros for what the solver did not give."""
+    """Return a variable's value or a constraint's multipliers, or zeros if the solver gave none."""
     found = getattr(item, "dual_value" if isinstance(item, cp.Constraint) else "value", None)
     return (
         np.zeros(shape) if found is None else np.nan_to_num(np.reshape(found, shape), posinf=0.0, neginf=0.0)

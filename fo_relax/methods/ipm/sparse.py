@@ -12,7 +12,7 @@ from fo_relax.methods.ipm.solver import Interval, Ipm, cp, values
 
 
 class SparseIpm(Ipm):
-    """Each variable has a cone x² ≤ z · t, where t stands for its square, and lies within z · [lower, upper]."""
+    """Each variable has a cone x² ≤ z · t, where t stands for its square, and is in z · [lower, upper]."""
 
     def build(self) -> Any:
         self.units = self.form.units()

@@ -52,7 +52,7 @@ class SpectralIpm(Ipm):
             ridge > 0,
             radius < math.inf,
         )
-        self.reserve(count, *[count + size] * (curved + limited * (not semidefinite)))
+        self.reserve(count, *[count + size] * (int(curved) + int(limited and not semidefinite)))
         projection = cp.Variable((count, count), symmetric=True)
         cost = price / form.scale * cp.trace(projection)
         constraints = [

@@ -85,7 +85,7 @@ class DenseMethod(Method):
         return Spectral(*(np.zeros((*side, width)) for side in sides))  # type: ignore[arg-type]
 
     def judged(self, spectral: Spectral, anchor: Array, multipliers: Array, pressure: Array) -> Review:
-        """Review a primal point, and the dual point of the entries' residual at `anchor` and the multipliers."""
+        """Review a primal point, and the dual point of the multipliers and the residual at `anchor`."""
         form, earlier, residual = self.form, self.dual, self.form.origin.residual
         if (entries := form.entries) is not None:
             residual = entries.weight * (
