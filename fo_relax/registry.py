@@ -37,6 +37,9 @@ FAMILIES = {
 VALUES = {
     "FactorModel": "covariance",
     "Factors": "factors",
+    "Power": "regularizers",
+    "Logarithm": "regularizers",
+    "Entropy": "regularizers",
 }
 
 

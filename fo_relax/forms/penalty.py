@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Penalty(NamedTuple):
     """A variable that is on lies in [lower, upper] and costs price + ridge · x²/2."""
@@ -28,6 +30,14 @@ class Penalty(NamedTuple):
         """Return Σ price · z + ridge · x²/(2z), with 0/0 = 0."""
         xp = x.__array_namespace__()
         return xp.sum(self.price * z + self.ridge * x * x / (2 * xp.where(z > 0, z, 1.0)), axis=-1)
+
+    def bend(self, x: Any) -> Any:
+        """Return each variable's cost beyond its price and its ridge, which only a `CurvedPenalty` has."""
+        return 0.0
+
+    def padded(self, extra: int) -> "Penalty":
+        """Append variables that are harmless while they stay off."""
+        return Penalty(*(np.r_[part, [fill] * extra] for part, fill in zip(self, (1, 0, 1, 0), strict=True)))
 
     def take(self, columns: Any) -> "Penalty":
         return Penalty(*(part[columns] for part in self))

@@ -7,6 +7,8 @@ import numpy as np
 
 from exact.model import Cut
 from fo_relax.arrays import Array
+from fo_relax.forms.curved import CurvedPenalty
+from fo_relax.forms.curved_fit import minimise_curved
 from fo_relax.forms.losses import Distance
 from fo_relax.forms.quadratic import minimise
 from fo_relax.forms.sparse import NO_ROWS, Dual, SparseForm
@@ -46,6 +48,8 @@ def fit(form: SparseForm, columns: Array, z: Array | None = None) -> Fit:
         image = np.zeros(len(rows))
         y = unit.loss.smooth_slope(image, image, 1e12)
         found = None if form.constrained and y.any() else linear
+    elif isinstance(unit.penalty, CurvedPenalty):
+        found, y = minimise_curved(hessian, linear, lower, upper, rows, unit, z)
     elif isinstance(unit.loss, Distance):
         found, y = minimise(hessian, linear, lower, upper, rows, unit.loss)
     else:

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from fo_relax.forms.budget import FREE, Budget
+from fo_relax.forms.curved import CurvedPenalty
 from fo_relax.forms.penalty import Penalty
+from fo_relax.kernels.curved import curved_prox
 
 # A multiplier at this floor counts as zero. The objective is scaled to about 1.
 SLACK = 1e-14
@@ -39,7 +41,7 @@ class Prices(NamedTuple):
 def perspective_prox(
     values: Float[Array, " n"],
     step: Float[Array, "..."],
-    penalty: Penalty,
+    penalty: Penalty | CurvedPenalty,
     budget: Budget,
     fixed: Int[Array, " n"],
     guess: Prices,
@@ -51,6 +53,9 @@ def perspective_prox(
     Returns x, z and the budget's multipliers, which are found from `guess`. A least count can make τ
     negative, and needs intervals that leave out zero.
     """
+    if isinstance(penalty, CurvedPenalty):
+        x, z, multiplier = curved_prox(values, step, penalty, budget.limit, fixed)
+        return x, z, Prices(multiplier, None)
     size, sign = jnp.abs(values), jnp.where(values < 0, -1.0, 1.0).astype(values.dtype)
     near = jnp.maximum(jnp.where(values < 0, -penalty.upper, penalty.lower), 0.0)
     far = jnp.where(values < 0, -penalty.lower, penalty.upper)

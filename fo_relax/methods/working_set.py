@@ -10,7 +10,6 @@ import numpy as np
 from fo_relax.arrays import Array, Arrays
 from fo_relax.forms.budget import FREE
 from fo_relax.forms.losses import feasible_multipliers
-from fo_relax.forms.penalty import Penalty
 from fo_relax.forms.sparse import Dual, SparseForm
 from fo_relax.kernels.perspective import SLACK, Prices
 from fo_relax.kernels.sparse import Block, Quadratic
@@ -45,7 +44,7 @@ def padded(form: SparseForm, size: int) -> SparseForm:
         factor=widen(form.factor),
         rows=widen(form.rows),
         linear=widen(form.linear),
-        penalty=Penalty(*map(widen, form.penalty, (1, 0, 1, 0))),
+        penalty=form.penalty.padded(extra),
         budget=form.budget._replace(groups=None if groups is None else widen(groups)),
     )
 

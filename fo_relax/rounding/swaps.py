@@ -45,7 +45,7 @@ def _likely_moves(form: SparseForm, current: Fit, tries: int) -> list[Array]:
     curvature = np.einsum("ij,ij->j", stacked, stacked) - np.einsum("ij,ij->j", cross, response)
     pull, pivots = form.pull(current.dual), np.diag(inverse)
     # Row i drops held[i] first; the last row drops nothing. The last column adds nothing.
-    resting = (pull[held] - penalty.ridge[held] * x) * x
+    resting = (pull[held] - penalty.ridge[held] * x) * x - penalty.take(held).bend(x)
     dropping = np.r_[x**2 / (2 * pivots) + resting - penalty.price[held], 0.0]
     pulls = pull + np.vstack([response * (x / pivots)[:, None], np.zeros(form.size)])
     curvatures = curvature + np.vstack([response**2 / pivots[:, None], np.zeros(form.size)])
@@ -61,7 +61,7 @@ def _likely_moves(form: SparseForm, current: Fit, tries: int) -> list[Array]:
     flat = change.ravel()
     best = np.argpartition(flat, min(tries, flat.size) - 1)[:tries]
     # With a plain quadratic the model is exact, and a move that it does not favour is no use.
-    exact = not len(form.rows) and np.isinf(penalty.upper).all()
+    exact = form.kind == "sparse" and not len(form.rows) and np.isinf(penalty.upper).all()
     hopeful = [move for move in best[np.argsort(flat[best])] if flat[move] < (0 if exact else np.inf)]
     moves = (divmod(move, form.size + 1) for move in hopeful)
     return [np.r_[held[:out], held[out + 1 :], np.arange(form.size)[new : new + 1]] for out, new in moves]
