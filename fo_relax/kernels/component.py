@@ -7,7 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 Matrix = Float[Array, "n n"]
+Basis = Float[Array, "n b"]
 Scalar = Float[Array, ""]
+
+# Iterations between two looks at the residual.
+STRIDE = 5
 
 
 class Data(NamedTuple):
@@ -22,35 +26,60 @@ class Data(NamedTuple):
     floor: Any  # The least entry of X: zero, or minus infinity.
 
 
-class State(NamedTuple):
+class Hints(NamedTuple):
+    """What each projection found at the last iteration, and starts from at the next."""
+
+    basis: Any  # Leading eigenvectors. With no columns, every eigendecomposition is a full one.
+    threshold: Any
+    log_prices: Any
+
+
+class Iterate(NamedTuple):
     """`point` stacks, for each of the two copies of X, the copy plus its scaled multiplier."""
 
     point: Any
-    anchor: Any
-    penalty: Any
-    threshold: Any
-    age: Any  # Steps since the last restart.
-    patience: Any  # The age at which a restart is due in any case.
-    first_residual: Any
-    residual: Any
     primal: Any
     copies: Any
-    duals: Any
     z: Any
-    anchor_copies: Any
+    hints: Hints
+
+
+class State(NamedTuple):
+    now: Iterate
+    duals: Any
+    penalty: Any
+    age: Any  # Iterations since the last restart.
+    patience: Any  # The age at which a restart is due in any case.
+    anchor_primal: Any
     anchor_duals: Any
+    anchor_residual: Any
+    residual: Any
 
 
-def project_fantope(matrix: Matrix, rank: Scalar) -> Matrix:
-    """Project onto 0 ⪯ X ⪯ I with tr X = rank."""
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+def _eye(matrix: Matrix) -> Matrix:
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+def leading_pairs(matrix: Matrix, basis: Basis) -> tuple[Float[Array, " b"], Basis]:
+    """Improve a basis of leading eigenvectors by one Rayleigh–Ritz step on its span and that of its image."""
+    span = jnp.linalg.qr(jnp.concatenate([basis, matrix @ basis], axis=1))[0]
+    values, vectors = jnp.linalg.eigh(span.T @ (matrix @ span), symmetrize_input=False)
+    return values[-basis.shape[1] :], span @ vectors[:, -basis.shape[1] :]
+
+
+def project_fantope(matrix: Matrix, rank: Scalar, basis: Basis) -> tuple[Matrix, Basis]:
+    """Project onto 0 ⪯ X ⪯ I with tr X = rank, within the leading eigenvectors if a basis is given."""
+    if basis.size:
+        values, vectors = _, basis = leading_pairs(matrix, basis)
+    else:
+        values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
     # The trace is piecewise linear in the level, so it is enough to look between two of its kinks.
     kinks = jnp.concatenate([values, values - 1])
     traces = jnp.clip(values - kinks[:, None], 0, 1).sum(axis=1)
     low = jnp.argmax(jnp.where(traces >= rank - 1e-6, kinks, -jnp.inf))
     sloped = jnp.sum((values > kinks[low]) & (values - 1 <= kinks[low]), dtype=matrix.dtype)
     level = kinks[low] + (traces[low] - rank) / jnp.maximum(sloped, 1)
-    return (vectors * jnp.clip(values - level, 0, 1)) @ vectors.T
+    return (vectors * jnp.clip(values - level, 0, 1)) @ vectors.T, basis
 
 
 def project_trace(matrix: Matrix, rank: Scalar, live: Float[Array, " n"]) -> Matrix:
@@ -71,36 +100,42 @@ def project_l1(matrix: Matrix, mass: Scalar, floor: Scalar, guess: Scalar) -> tu
         return jnp.maximum(excess / jnp.maximum(above.sum(dtype=sizes.dtype), 1), 0), threshold, count + 1
 
     def moving(carry: tuple[Any, Any, Any]) -> Bool[Array, ""]:
-        return (carry[0] != carry[1]) & (carry[2] < 20)
+        return (jnp.abs(carry[0] - carry[1]) > 1e-4 * carry[0]) & (carry[2] < 20)
 
     threshold = jax.lax.while_loop(moving, newton, (guess, guess - 1, 0))[0]
     return matrix - jnp.clip(matrix, -threshold, threshold), threshold
 
 
-def _sizes(price: Any, sizes_at: Any, data: Data) -> Float[Array, " n"]:
-    """Return sizes_at(t) for the price t in (0, price] of each budget at which that budget is just met."""
+def _sizes(sizes_at: Any, data: Data, log_prices: Any) -> tuple[Float[Array, " n"], Any]:
+    """Return sizes_at(t) at the price t that just meets each budget, and log t, by a guarded secant method."""
     live = data.members.sum(axis=0)
 
-    def halve(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        logarithm, step = carry
-        used = (data.members * sizes_at((jnp.exp(logarithm)[:, None] * data.members).sum(0) + 1 - live)).sum(
-            1
-        )
-        return logarithm + jnp.where(used > data.limits, step, -step), step / 2
+    def secant(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        at, low, high, before, excess_before, _, count = carry
+        z = live * sizes_at((jnp.exp(at)[:, None] * data.members).sum(axis=0) + 1 - live)
+        excess = (data.members * z).sum(axis=1) / data.limits - 1
+        low, high = jnp.where(excess > 0, at, low), jnp.where(excess > 0, high, at)
+        step = jnp.where(count == 0, excess, excess * (at - before) / (excess_before - excess))
+        inside = (low <= at + step) & (at + step <= high) & ((count < 8) | (count % 2 == 0))
+        return jnp.where(inside, at + step, (low + high) / 2), low, high, at, excess, z, count + 1
 
-    start = jnp.full_like(data.limits, jnp.log(price + 1e-12) - 10)
-    logarithm, _ = jax.lax.fori_loop(0, 22, halve, (start, jnp.full_like(start, 5)))
-    return live * sizes_at(jnp.exp(logarithm) @ data.members + 1 - live)
+    def unmet(carry: tuple[Any, ...]) -> Bool[Array, ""]:
+        _, low, high, _, excess, _, count = carry
+        return jnp.any((jnp.abs(excess) > 2e-6) & (high - low > 1e-5)) & (count < 50)
+
+    one = jnp.ones_like(log_prices)
+    found = jax.lax.while_loop(unmet, secant, (log_prices, -20 * one, 10 * one, log_prices, one, live, 0))
+    return found[5], found[3]
 
 
-def project_balls(matrix: Matrix, data: Data) -> tuple[Matrix, Float[Array, " n"]]:
+def project_balls(matrix: Matrix, data: Data, log_prices: Any) -> tuple[Matrix, Float[Array, " n"], Any]:
     """Project onto the X with ‖Xᵢ − zᵢeᵢ/2‖ ≤ zᵢ/2 for some z in [0, 1] within the budgets; return z too.
 
     At the price t, a row with diagonal entry d and off-diagonal norm r takes z = (t + r²/(ts²))(s − 2),
     clipped, where s > 0 solves s²(s − 1 − d/t) = r²/t².
     """
     diagonal = jnp.diag(matrix)
-    squares = jnp.sum((matrix - jnp.diag(diagonal)) ** 2, axis=1) + 1e-24
+    squares = jnp.sum((matrix * (1 - _eye(matrix))) ** 2, axis=1) + 1e-24
 
     def sizes_at(price: Any) -> Any:
         # In y = ts the cubic is y²(y − shift) = t r², and Newton's method descends to its root.
@@ -110,67 +145,68 @@ def project_balls(matrix: Matrix, data: Data) -> tuple[Matrix, Float[Array, " n"
         y = jnp.where(
             shift > 0, shift + jnp.minimum(cube, product / (shift**2 + 1e-24)), jnp.minimum(cube, root)
         )
-        for _ in range(3):
-            y = (y * (2 * y - shift) + product / y) / (3 * y - 2 * shift)
+        y = jax.lax.fori_loop(0, 3, lambda _, y: (y * (2 * y - shift) + product / y) / (3 * y - 2 * shift), y)
         return jnp.clip((1 + squares / y**2) * (y - 2 * price), 0, 1)
 
-    z = _sizes(jnp.sqrt(jnp.max(squares + diagonal**2)), sizes_at, data)
+    z, log_prices = _sizes(sizes_at, data, log_prices)
     shrink = jnp.minimum(1, z / 2 / jnp.sqrt(squares + (diagonal - z / 2) ** 2))
-    return matrix * shrink[:, None] + jnp.diag((1 - shrink) * z / 2), z
+    return matrix * shrink[:, None] + _eye(matrix) * ((1 - shrink) * z / 2), z, log_prices
 
 
-def project_boxes(matrix: Matrix, data: Data) -> tuple[Matrix, Float[Array, " n"]]:
+def project_boxes(matrix: Matrix, data: Data, log_prices: Any) -> tuple[Matrix, Float[Array, " n"], Any]:
     """Project onto the X with |Xᵢᵢ| ≤ zᵢ and |Xᵢⱼ| ≤ zᵢ/2 for some z in [0, 1] within the budgets."""
-    half = (1 + jnp.eye(len(matrix), dtype=matrix.dtype)) / 2
+    half = (1 + _eye(matrix)) / 2
     # At the price t, z solves Σⱼ Mⱼ max(|Xⱼ| − Mⱼz, 0) = t: the largest root over the sorted prefixes.
     order = jnp.argsort(-jnp.abs(matrix) / half, axis=1)
     pulls = jnp.cumsum(jnp.take_along_axis(jnp.abs(matrix) * half, order, axis=1), axis=1)
     slopes = jnp.cumsum(jnp.take_along_axis(half**2, order, axis=1), axis=1)
-    z = _sizes(pulls.max(), lambda t: jnp.clip(((pulls - t[:, None]) / slopes).max(axis=1), 0, 1), data)
-    return jnp.clip(matrix, -half * z[:, None], half * z[:, None]), z
+    z, log_prices = _sizes(
+        lambda price: jnp.clip(((pulls - price[:, None]) / slopes).max(axis=1), 0, 1), data, log_prices
+    )
+    return jnp.clip(matrix, -half * z[:, None], half * z[:, None]), z, log_prices
 
 
 def iterate(data: Data, state: State, *, semidefinite: bool, strong: bool) -> State:
-    """Take one Peaceman–Rachford step, pulled towards the anchor of the last restart.
+    """Take `STRIDE` Peaceman–Rachford steps, each pulled towards the anchor of the last restart.
 
     A restart comes when the fixed-point residual has fallen enough, or too much time has passed. It
     moves the penalty towards the ratio of how far the multipliers and the variables have travelled.
     """
-    mass = data.mass if strong else jnp.full_like(data.mass, 1e30)
-    first, threshold = project_l1(state.point[0], mass, data.floor, state.threshold)
-    second, z = (project_balls if strong else project_boxes)(state.point[1], data)
-    copies = jnp.stack([first, second])
-    duals, reflected = state.penalty * (state.point - copies), 2 * copies - state.point
-    centre = (data.matrix + state.penalty * reflected.sum(axis=0)) / (2 * state.penalty + data.ridge)
-    centre = (centre + centre.T) / 2
-    live = data.members.sum(axis=0)
-    primal = project_fantope(centre, data.rank) if semidefinite else project_trace(centre, data.rank, live)
+    mass, penalty = data.mass if strong else jnp.full_like(data.mass, 1e30), state.penalty
+    anchor = state.anchor_primal + state.anchor_duals / penalty
 
-    residual = jnp.linalg.norm(primal - copies)
-    first_residual = jnp.where(state.age == 0, residual, state.first_residual)
-    fallen = residual / (first_residual + 1e-30)
-    due = (fallen < 0.2) | ((fallen < 0.8) & (residual > state.residual)) | (state.age >= state.patience)
-    restart = due & (state.age >= 4)
-    wanted = jnp.linalg.norm(duals - state.anchor_duals) / (
-        jnp.linalg.norm(copies - state.anchor_copies) + 1e-30
-    )
-    adjusted = jnp.clip(state.penalty * jnp.sqrt(jnp.clip(wanted / state.penalty, 0.1, 10)), 1e-4, 1e4)
-    penalty = jnp.where(restart, adjusted, state.penalty)
-    fresh = primal + duals / penalty
-    pulled = state.anchor + (state.age + 1) / (state.age + 2) * (2 * primal - reflected - state.anchor)
+    def split(index: Any, now: Iterate) -> Iterate:
+        basis, threshold, log_prices = now.hints
+        first, threshold = project_l1(now.point[0], mass, data.floor, threshold)
+        second, z, log_prices = (project_balls if strong else project_boxes)(now.point[1], data, log_prices)
+        copies = jnp.stack([first, second])
+        reflected = 2 * copies - now.point
+        centre = (data.matrix + penalty * (reflected[0] + reflected[1])) / (2 * penalty + data.ridge)
+        centre = (centre + centre.T) / 2
+        if semidefinite:
+            primal, basis = project_fantope(centre, data.rank, basis)
+        else:
+            primal = project_trace(centre, data.rank, data.members.sum(axis=0))
+        point = anchor + (1 - 1 / (state.age + index + 2)) * (2 * primal - reflected - anchor)
+        return Iterate(point, primal, copies, z, Hints(basis, threshold, log_prices))
+
+    now, age = jax.lax.fori_loop(0, STRIDE, split, state.now), state.age + STRIDE
+    # The last step's multipliers, read back from the point that it made.
+    duals = penalty * (now.copies - 2 * now.primal + anchor + (now.point - anchor) * (1 + 1 / age))
+    residual = jnp.linalg.norm(now.primal - now.copies)
+    fallen = residual / (state.anchor_residual + 1e-30)
+    restart = (fallen < 0.2) | ((fallen < 0.8) & (residual > state.residual)) | (age >= state.patience)
+    moved = jnp.sqrt(2.0) * jnp.linalg.norm(now.primal - state.anchor_primal)
+    wanted = jnp.linalg.norm(duals - state.anchor_duals) / (moved + 1e-30)
+    adjusted = jnp.clip(penalty * jnp.sqrt(jnp.clip(wanted / penalty, 0.1, 10)), 1e-4, 1e4)
     return State(
-        point=jnp.where(restart, fresh, pulled),
-        anchor=jnp.where(restart, fresh, state.anchor),
-        penalty=penalty,
-        threshold=threshold,
-        age=jnp.where(restart, 0, state.age + 1),
-        patience=state.patience + 0.2,
-        first_residual=first_residual,
-        residual=residual,
-        primal=primal,
-        copies=copies,
+        now=now._replace(point=jnp.where(restart, now.primal + duals / adjusted, now.point)),
         duals=duals,
-        z=z,
-        anchor_copies=jnp.where(restart, copies, state.anchor_copies),
+        penalty=jnp.where(restart, adjusted, penalty),
+        age=jnp.where(restart, 0, age),
+        patience=state.patience + 0.2 * STRIDE,
+        anchor_primal=jnp.where(restart, now.primal, state.anchor_primal),
         anchor_duals=jnp.where(restart, duals, state.anchor_duals),
+        anchor_residual=jnp.where(restart, residual, state.anchor_residual),
+        residual=residual,
     )

@@ -2,16 +2,17 @@
 
 import math
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from fo_relax.arrays import Array, Arrays
 from fo_relax.forms.circles import circles_of, from_leading, spectral_bound
 from fo_relax.forms.component import ComponentForm, Dual
-from fo_relax.kernels.component import Data, State, iterate
+from fo_relax.kernels.component import STRIDE, Data, Hints, Iterate, State, iterate
 from fo_relax.methods.driver import Method, Review
-from fo_relax.rounding.component import points
+from fo_relax.rounding.component import ensure_incumbent, points
+from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
 _SIZES = (16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)
@@ -72,17 +73,19 @@ class Semidefinite(Direct):
     """
 
     step = staticmethod(partial(iterate, semidefinite=True, strong=True))
+    semidefinite: ClassVar[bool] = True
     largest: ClassVar[int] = 512
+    iterations_per_step = STRIDE
     patience = 15
 
     def __init__(self, run: Run, start: Arrays) -> None:
         super().__init__(run, start)
         form = self.form
-        if run.settings.rounding != "none" and run.objective is None:
-            for point in points(run, 0):
-                run.offer(point)
+        if run.settings.rounding != "none":
+            ensure_incumbent(run)
         self.unit = max(abs(self.direct_bound) / form.rank, form.scale, form.ridge)
         self.best: tuple[Arrays, float] = {}, math.inf
+        self.tracked = bucket(4 * form.rank, least=16)
         self.saved = start if self._fits(start) else self._first()
         self._load()
         # The first review needs no step, and often finds that none is needed at all.
@@ -104,8 +107,7 @@ class Semidefinite(Direct):
         scores[factor.any(axis=1)] += scores.max() + form.scale
         columns = np.argsort(-scores, kind="stable")[: max(self._size(1.5 * form.union.limit), form.rank)]
         outer = factor[columns] @ factor[columns].T
-        blank = np.zeros((2, *outer.shape))
-        return {"columns": columns, "copies": blank + outer, "duals": blank, "penalty": np.array(1.0)}
+        return {"columns": columns, "primal": outer, "duals": np.zeros((2, *outer.shape)), "penalty": np.array(1.0)}
 
     def _load(self) -> None:
         form, saved = self.form, self.saved
@@ -115,19 +117,25 @@ class Semidefinite(Direct):
         # Padding is a feature that no X wants.
         matrix = np.diag(np.full(size, -10.0))
         matrix[:count, :count] = self.block / self.unit
-        members, union = np.zeros((2, size)), form.union
+        union = form.union
+        limits = 1.0 * np.atleast_1d(union.limit if union.groups is None else union.group_limits)
+        members = np.zeros((len(limits), size))
         members[0 if union.groups is None else union.groups[columns], np.arange(count)] = 1.0
-        limits = np.ones(2) * (union.limit if union.groups is None else union.group_limits)
         floor = 0.0 if form.nonnegative else -math.inf
         data = Data(matrix, members, limits, form.mass, float(form.rank), form.ridge / self.unit, floor)
-        copies, duals = (_padded(saved[name], size) for name in ("copies", "duals"))
+        primal, duals = (_padded(saved[name], size) for name in ("primal", "duals"))
         penalty = float(saved["penalty"])
-        point, z = copies + duals / penalty, members.sum(axis=0) * np.diag(copies[1])
-        state = State(
-            point, point, penalty, 0.0, 0.0, 8.0, 0.0, 0.0, copies[0], copies, duals, z, copies, duals
-        )
+        hints = Hints(self._basis(primal + (matrix - duals.sum(axis=0)) / (2 * penalty)), 0.0, 0 * limits - 3)
+        now = Iterate(primal + duals / penalty, primal, 0 * duals + primal, np.diag(primal), hints)
+        state = State(now, duals, penalty, 0.0, 8.0, primal, duals, 0.0, 0.0)
         self.data, self.state = self.backend.put((data, state))
-        self.steps_per_chunk, self.reviews = 20, 0
+        self.reviews = 0
+
+    def _basis(self, centre: Array) -> Array:
+        """Return the leading eigenvectors to track, or none where a full eigendecomposition is as quick."""
+        if not self.semidefinite or 3 * self.tracked > len(centre):
+            return centre[:, :0]
+        return np.linalg.eigh(centre + centre.T)[1][:, -self.tracked :]
 
     def dual(self, entries: Array, rows: Array) -> Dual:
         """Return the dual point of the iteration's multipliers."""
@@ -137,10 +145,10 @@ class Semidefinite(Direct):
         form, columns, now = self.form, self.columns, self.state
         inside = slice(len(columns))
         primal, copies, duals, z, penalty = self.backend.get(
-            (now.primal, now.copies, now.duals, now.z, now.penalty)
+            (now.now.primal, now.now.copies, now.duals, now.now.z, now.penalty)
         )
         primal, copies, duals = (part[..., inside, inside] for part in (primal, copies, duals))
-        self.saved = {"columns": columns, "copies": copies, "duals": duals, "penalty": penalty}
+        self.saved = {"columns": columns, "primal": primal, "duals": duals, "penalty": penalty}
         dual = self.dual(*(self.unit * np.nan_to_num(duals)))
         constant, self.terms = form.cut(dual)
         self.full = form.bound(constant, self.terms)
@@ -166,13 +174,21 @@ class Semidefinite(Direct):
 
     def adapt(self) -> None:
         if self.steps_per_chunk == 0:
-            self.steps_per_chunk = 20
+            self.steps_per_chunk = 4
             return
         self.reviews += 1
-        self.steps_per_chunk = min(20 + 5 * self.reviews, 200)
+        self.steps_per_chunk = min(4 + self.reviews, 40)
         error = max(self.own - self.value, 0.3 * self.run.settings.tol * abs(self.own))
         if self.full - self.own > error * (1 if self.reviews < 20 else 0.1):
             self._grow()
+        elif self._saturated():
+            self.tracked *= 2
+            self._load()
+
+    def _saturated(self) -> bool:
+        """Whether X has come to use all the eigenvectors that are tracked."""
+        basis, primal = self.backend.get((self.state.now.hints.basis[:, :1], self.state.now.primal))
+        return bool(np.sum(basis * (primal @ basis)) > 1e-6)
 
     def _grow(self) -> None:
         """Add the features with the largest terms. A full set trades its idlest features for them."""
@@ -186,16 +202,17 @@ class Semidefinite(Direct):
         if size == len(columns):
             if self.reviews < 10:
                 return
-            activity = np.diag(self.saved["copies"][1]) + self.terms[columns] / self.unit
+            activity = np.diag(self.saved["primal"]) + self.terms[columns] / self.unit
             kept = np.argsort(-activity, kind="stable")[: max(size - min(wanted, size // 8), self.form.rank)]
         added = np.argsort(-terms, kind="stable")[: size - len(kept)]
-        copies, duals = (_padded(self.saved[name][:, kept][:, :, kept], size) for name in ("copies", "duals"))
+        primal, duals = (_padded(self.saved[name][..., kept[:, None], kept], size) for name in ("primal", "duals"))
         columns, new = np.r_[columns[kept], added], slice(len(kept), None)
         # The new multipliers are those that the cut gave these features while they were outside.
         block, level = self.form.matrix.principal(columns) / self.unit, self.form.magnitude(duals[0]).max()
         clipped = np.clip(block, -math.inf if self.form.nonnegative else -level, level)
         duals[0][new], duals[0][:, new] = clipped[new], clipped[:, new]
-        self.saved = self.saved | {"columns": columns, "copies": copies, "duals": duals}
+        self.saved = self.saved | {"columns": columns, "primal": primal, "duals": duals}
+        self.steps_per_chunk = 4
         self._load()
 
 
@@ -203,6 +220,7 @@ class SecondOrder(Semidefinite):
     """The same relaxation without 0 ⪯ X ⪯ I, so that a step needs no eigendecomposition."""
 
     step = staticmethod(partial(iterate, semidefinite=False, strong=True))
+    semidefinite = False
     largest = 2048
 
 
@@ -212,7 +230,7 @@ class Plain(Semidefinite):
     step = staticmethod(partial(iterate, semidefinite=True, strong=False))
 
 
-def _padded(pair: Any, size: int) -> Array:
-    result = np.zeros((2, size, size))
-    result[:, : pair.shape[1], : pair.shape[2]] = pair
+def _padded(matrices: Array, size: int) -> Array:
+    result = np.zeros((*matrices.shape[:-2], size, size))
+    result[..., : matrices.shape[-1], : matrices.shape[-1]] = matrices
     return result
