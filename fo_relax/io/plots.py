@@ -71,7 +71,9 @@ def _result_panels(result: Result) -> tuple[str, list[tuple[Any, ...]]]:
         elif len(columns) == 1:
             panels.append((_bars, table))
         elif len(columns) <= 3 and not checks.is_counting(columns):
-            panels += [(_bars, table.take([at])) for at in range(len(columns))]
+            # A column that only says on or off is plain from the others.
+            telling = np.flatnonzero(~np.isin(table.values, (0, 1)).all(axis=0))
+            panels += [(_bars, table.take([at])) for at in (telling if telling.size else range(len(columns)))]
         else:
             panels.append((_heat_map, table))
     return f"{result.status}, gap {percentage(result.gap)}", panels
@@ -132,7 +134,7 @@ def _history(axes: Any, result: Result) -> None:
     if seconds[0] < end / 2:
         axes.set_xlim(left=0)
     axes.locator_params(axis="x", nbins=5)
-    axes.legend()
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2)
 
 
 def _short(labels: Sequence[str]) -> list[str]:
