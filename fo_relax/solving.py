@@ -21,6 +21,7 @@ from fo_relax.runtime.signals import catching
 from fo_relax.runtime.threads import one_pool
 from fo_relax.verification import verify
 
+_ENGINES = ("auto", "tree", "gurobi", "scip", "gurobi-multi-tree", "scip-multi-tree")
 _CUT_SHORT = (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT)
 
 
@@ -92,7 +93,8 @@ def solve(
     """Relax, round, and then search until the gap is closed.
 
     Args:
-        engine: "auto", "tree", "gurobi" or "scip".
+        engine: "auto", "tree", "gurobi" or "scip"; for low-rank problems also "gurobi-multi-tree" or
+            "scip-multi-tree".
         warm_start: a result for the same problem. Its relaxation is not repeated; one that was cut
             short is finished first.
         tol: the accuracy of the root relaxation; by default half of `gap`, within 1e-7 and 1e-4.
@@ -112,7 +114,7 @@ def solve(
         checkpoint=None if checkpoint is None or not leading() else partial(keep, checkpoint),
         checkpoint_every=checkpoint_every,
     )
-    checks.choice("engine", engine, ("auto", "tree", "gurobi", "scip"))
+    checks.choice("engine", engine, _ENGINES)
     return _carry_out(method, engine, problem, settings, device, precision, warm_start, checkpoint)
 
 

@@ -31,7 +31,9 @@ SOLVER = {
     },
     "solve": SHARED
     | {
-        "engine": Flag("auto, tree, gurobi or scip", str, "auto"),
+        "engine": Flag(
+            "auto, tree, gurobi or scip; for low rank also gurobi-multi-tree or scip-multi-tree", str, "auto"
+        ),
         "proof": Flag("keep the tree's leaves, for `fo-relax verify`", bool, False),
     },
 }

@@ -38,8 +38,13 @@ def add_to_gurobi(
     size = len(cuts[0].slope) if cuts else np.size(result.x)
     if len(switches) != size:
         raise InputError(f"the problem has {size} indicators, but {len(switches)} variables were given")
-    if amounts is not None and result.x is not None and len(amounts) != np.size(result.x):
-        raise InputError(f"x has {np.size(result.x)} entries, but {len(amounts)} variables were given")
+    values = result.x.get("values") if isinstance(result.x, dict) else result.x
+    if amounts is not None and result.x is not None and not isinstance(values, np.ndarray):
+        raise InputError(
+            f"a {result.problem.family} solution has several parts; leave x out, and start the indicators"
+        )
+    if amounts is not None and values is not None and len(amounts) != np.size(values):
+        raise InputError(f"x has {np.size(values)} entries, but {len(amounts)} variables were given")
     if objective is None and cuts:
         objective = _linear_objective(model, result)
     rows, unit = [], _unit(result)
@@ -53,7 +58,7 @@ def add_to_gurobi(
     if result.x is not None:
         model.setAttr("Start", switches, _start(result, size).tolist())
         if amounts is not None:
-            model.setAttr("Start", amounts, np.ravel(result.x).tolist())
+            model.setAttr("Start", amounts, np.ravel(values).tolist())
     if fix and result.fixings is not None:
         for at in np.flatnonzero(result.fixings >= 0):
             switches[at].LB = switches[at].UB = float(result.fixings[at])

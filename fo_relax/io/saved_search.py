@@ -2,6 +2,7 @@
 
     columns   the indicators that the root left open
     fixed     one row for each open node: 0, 1 or -1 (free) for each of those columns
+    counts    the least and the most indicators that are on in each open node
     bounds    each open node's bound on sign · objective, and
     numbers   its place among the `made` nodes so far
     closed    the least bound of the regions that were given up
@@ -44,6 +45,7 @@ def _check_layout(saved: Arrays, size: int) -> None:
         "made": ("i", (), nodes, math.inf),
         "numbers": ("i", (nodes,), 0, saved["made"] - 1),
         "fixed": ("i", (nodes, width), -1, 1),
+        "counts": ("i", (nodes, 2), 0, math.inf),
         "bounds": ("f", (nodes,), -math.inf, math.inf),
         "closed": ("f", (), -math.inf, math.inf),
     }

@@ -31,6 +31,7 @@ class Sharded(ProximalGradient):
         quadratic = quadratic._replace(gram=split(quadratic.gram, 1), factor=split(quadratic.factor, 1))
         self.block = self.block._replace(quadratic=quadratic, rows=split(self.block.rows, 1))
         super().load(start, pull)
+        self.data, self.state = self.backend.follow((self.data, self.state))
 
     def retune(self) -> None:
         self.target = self.backend.agree(self.target)

@@ -18,7 +18,7 @@ AXIS = "shards"
 
 def join(coordinator: str, processes: int, process_id: int) -> None:
     """Join the other processes. Process 0 listens at `coordinator`, on that address alone."""
-    if not re.fullmatch(r"\S+:\d+", coordinator):
+    if not re.fullmatch(r"\S+:\d+", coordinator) or not 0 < int(coordinator.rpartition(":")[2]) < 2**16:
         raise InputError(f"coordinator must be HOST:PORT, not {coordinator!r}")
     if checks.count("process_id", process_id, least=0) >= checks.count("processes", processes):
         raise InputError(f"process_id counts from 0, so it must be below {processes}")
@@ -35,6 +35,10 @@ def join(coordinator: str, processes: int, process_id: int) -> None:
 def leading() -> bool:
     """Whether this process is the one that prints and writes files."""
     return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def _is_whole(leaf: Any) -> bool:
+    return not isinstance(leaf, jax.Array) or leaf.is_fully_replicated
 
 
 class ShardedBackend(Backend):
@@ -64,13 +68,28 @@ class ShardedBackend(Backend):
 
     def get(self, tree: Tree) -> Tree:
         def gather(leaf: Any) -> Any:
-            local = not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+            local = _is_whole(leaf) or leaf.is_fully_addressable
             return leaf if local else multihost_utils.process_allgather(leaf, tiled=True)
 
         return super().get(jax.tree.map(gather, tree))
 
     def call(self, function: Callable[..., Tree], *arguments: Any, **static: Any) -> Tree:
         return self.local.call(function, *arguments, **static)
+
+    def follow(self, tree: Tree) -> Tree:
+        """Give every process the first one's copy of all that is not split.
+
+        Copies that differed in their last digits could leave a loop at different steps, and then hang.
+        """
+        if jax.process_count() == 1:
+            return tree
+        leaves, structure = jax.tree.flatten(tree)
+        whole = {at: np.asarray(leaf) for at, leaf in enumerate(leaves) if _is_whole(leaf)}
+        flat = multihost_utils.broadcast_one_to_all(np.concatenate([*whole.values()], None, dtype=np.float64))
+        for at, own in whole.items():
+            part, flat = flat[: own.size].reshape(own.shape).astype(own.dtype), flat[own.size :]
+            leaves[at] = self._place(part, PartitionSpec()) if isinstance(leaves[at], jax.Array) else part
+        return jax.tree.unflatten(structure, leaves)
 
     def agree(self, value: float) -> float:
         if jax.process_count() == 1:
