@@ -12,12 +12,14 @@ from exact.model import Cut
 from fo_relax.arrays import Array, Arrays
 from fo_relax.errors import InputError
 from fo_relax.forms.budget import FREE, Budget
+from fo_relax.forms.curved import curved
 from fo_relax.forms.diagonal import safe_diagonal, split_factor
 from fo_relax.forms.losses import Distance, Logistic
 from fo_relax.forms.penalty import Penalty
 from fo_relax.forms.sparse import SparseForm
 from fo_relax.problems import checks
 from fo_relax.problems.base import FEASIBILITY, Option
+from fo_relax.problems.regularizers import HELP, check_regularizer
 from fo_relax.problems.sparse import SparseProblem, point
 from fo_relax.problems.table import Table, find_column
 
@@ -31,6 +33,8 @@ class SparseRegression(SparseProblem):
     The loss is "squared", (y − u)²/2; "hinge", max(0, 1 − yu); or "logistic", log(1 + exp(−yu)).
     For the last two, the larger of y's two values counts as +1 and the smaller as −1.
     The intercept b is zero unless asked for, and is then neither penalised nor counted.
+    A `regularizer` adds a Power, Logarithm or Entropy cost on each coefficient; all but a power
+    above 1 also require w ≥ 0.
     """
 
     family: ClassVar[str] = "regression"
@@ -43,6 +47,7 @@ class SparseRegression(SparseProblem):
     penalty: Annotated[float, Option("price of each non-zero coefficient")] = 0.0
     gamma: Annotated[float | None, Option("adds the ridge |w|^2 / (2 gamma)")] = None
     big_m: Annotated[Any, Option("largest size of a coefficient", float)] = None
+    regularizer: Annotated[Any, Option(HELP, str)] = None
     loss: Annotated[str, Option("squared, hinge or logistic")] = "squared"
     intercept: Annotated[bool, Option("fit an unpenalised intercept")] = False
     labels: Any = None
@@ -65,6 +70,7 @@ class SparseRegression(SparseProblem):
                 "big_m", checks.aligned("big_m", self.big_m, self.labels), self.X.shape[1]
             )
             checks.positive("big_m", self.big_m.min())
+        self.regularizer = check_regularizer(self.regularizer)
         self.loss = checks.choice("loss", self.loss, ("squared", "hinge", "logistic"))
         self.intercept = bool(self.intercept)
         if self.loss != "squared":
@@ -110,6 +116,8 @@ class SparseRegression(SparseProblem):
         else:
             loss = np.sum(np.maximum(1 - margin, 0) if self.loss == "hinge" else np.logaddexp(0, -margin))
         ridge = 0.0 if self.gamma is None else w @ w / (2 * self.gamma)
+        if self.regularizer is not None:
+            loss += self.regularizer.value(w)
         return float(loss + ridge + self.penalty * np.count_nonzero(w))
 
     def _fitted(self, w: Array) -> tuple[Array, float]:
@@ -135,6 +143,8 @@ class SparseRegression(SparseProblem):
             found.append(
                 f"coefficient {checks.names(np.flatnonzero(large), self.labels)} is larger than big_m"
             )
+        if self.regularizer is not None and not self.regularizer.signed and (w < 0).any():
+            found.append(f"coefficient {checks.names(np.flatnonzero(w < 0), self.labels)} is negative")
         return found
 
     def tabulate(self, x: Any) -> Table:
@@ -150,7 +160,7 @@ class SparseRegression(SparseProblem):
         Without a ridge or a limit, a repeat's coefficient can move to the original at no cost. The form
         holds repeats at zero, so that the other columns have the curvature that a bound needs.
         """
-        if self.gamma is not None or self.big_m is not None:
+        if self.gamma is not None or self.big_m is not None or self.regularizer is not None:
             return np.arange(self.X.shape[1])
         first: dict[Any, int] = {}
         keys = (column.tobytes() if np.ptp(column) else bool(column[0]) for column in self.X.T + 0.0)
@@ -172,7 +182,7 @@ class SparseRegression(SparseProblem):
         ridge = np.full(size, 0.0 if self.gamma is None else 1 / self.gamma)
         limit = np.full(size, np.inf) if self.big_m is None else self.big_m
         parts: dict[str, Any] = {"linear": np.zeros(size), "rows": np.zeros((0, size))}
-        unregularised = self.gamma is None and self.big_m is None
+        unregularised = self.gamma is None and self.big_m is None and self.regularizer is None
         if self.loss == "squared":
             target = self.y - self.intercept * self.y.mean()
             parts |= {"factor": design, "target": target}
@@ -197,12 +207,15 @@ class SparseRegression(SparseProblem):
                 "a bound needs gamma or big_m here: only the squared loss on linearly independent "
                 "features, repeats and constants aside, can do without both"
             )
-        return SparseForm(
+        form = SparseForm(
             penalty=Penalty(ridge, -limit, limit, np.full(size, self.penalty)),
             budget=Budget(size if self.k is None else min(self.k, size)),
             scale=self.scale,
             **parts,
         )
+        if self.regularizer is None:
+            return form
+        return curved(form, self.regularizer.limited(ridge[0], limit.max()), self.regularizer.signed)
 
 
 def _coded(classes: Any) -> Any:
