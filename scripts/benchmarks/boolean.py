@@ -94,11 +94,6 @@ def peers(problem: Any, value: float, limit: float) -> dict[str, Peer]:
     return found
 
 
-def relax_afresh(problem: Any) -> Any:
-    problem.__dict__.pop("form", None)
-    return fr.relax(problem, gap=0)
-
-
 def run(quick: bool, data: Path | None) -> Iterator[Row]:
     cases = {
         f"riboflavin, γ = {gamma:g}": partial(
@@ -113,7 +108,7 @@ def run(quick: bool, data: Path | None) -> Iterator[Row]:
         cases["1,000 × 5,000, correlated"] = partial(instances.correlated_design, 1000, 5000, 10, 0.01)
     for name, make in cases.items():
         problem = make()
-        ours = timed(partial(relax_afresh, problem))
+        ours = timed(partial(instances.afresh, fr.relax, problem, gap=0))
         accurate = fr.relax(problem, tol=1e-7, gap=0, rounding="none").bound
         assert fr.verify(problem, ours.result).ok and ours.result.bound >= accurate * (1 - 1e-4)
         yield compared(name, ours, peers(problem, accurate, limit=30.0))

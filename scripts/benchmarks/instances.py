@@ -11,6 +11,12 @@ from scipy.signal import lfilter
 import fo_relax as fr
 
 
+def afresh(function: Any, problem: Any, **options: Any) -> Any:
+    """Relax or solve as if for the first time, without the form that an earlier call built."""
+    problem.__dict__.pop("form", None)
+    return function(problem, **options)
+
+
 def reference_cases(data: Path, group: str) -> list[dict[str, Any]]:
     return json.loads((data / "reference.json").read_text())[group]["cases"]
 
