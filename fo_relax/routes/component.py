@@ -1,19 +1,41 @@
 """Sparse PCA and its variants."""
 
+from contextlib import suppress
+from functools import partial
+
 from fo_relax.errors import InputError
-from fo_relax.methods.component import Brauer, Direct, Gershgorin, Plain, SecondOrder, Semidefinite
+from fo_relax.methods.circles import Brauer, Direct, Gershgorin
+from fo_relax.methods.component import Plain, SecondOrder, Semidefinite
+from fo_relax.methods.driver import drive
 from fo_relax.result import Status
 from fo_relax.rounding.component import candidates
 from fo_relax.routes import Route, deferred
 from fo_relax.runtime.run import Run
+from fo_relax.search.component_nodes import ComponentRelaxer, TrialEndedError
 from fo_relax.search.handover import outer_engines
-from fo_relax.search.tree import tree_engine
+from fo_relax.search.tree import Tree
+
+
+def _auto_method(run: Run) -> str:
+    form = run.problem.form
+    if 2 * form.union.limit > Semidefinite.largest:
+        return "circles"
+    return "circles-first" if run.engines == ["tree"] else "admm"
 
 
 def _tree(run: Run) -> Status:
+    """Most searches end before the semidefinite relaxation is compiled, so "circles-first" puts it off."""
     if run.problem.form.disjoint:
-        raise InputError("the tree engine does not serve disjoint supports; use gurobi or scip")
-    return tree_engine(deferred("fo_relax.search.component_nodes", "ComponentRelaxer"))(run)
+        raise InputError(
+            "the tree engine does not serve disjoint supports; use gurobi or scip, without a proof"
+        )
+    if run.method == "circles-first":
+        with suppress(TrialEndedError):
+            return Tree(run, partial(ComponentRelaxer, trial=True)).search()
+        run.method, run.frontier, run.proof = "admm", {}, None
+        run.recertify()
+        drive(Semidefinite, run, share=0.5)
+    return Tree(run, ComponentRelaxer).search()
 
 
 ROUTE = Route(
@@ -22,10 +44,12 @@ ROUTE = Route(
         "second-order": SecondOrder,
         "plain": Plain,
         "circles": Direct,
+        "circles-first": Direct,
         "gershgorin": Gershgorin,
         "brauer": Brauer,
+        "ipm": deferred("fo_relax.methods.ipm.component", "ComponentIpm"),
     },
-    auto_method=lambda run: "admm" if run.problem.form.union.limit <= 256 else "circles",
+    auto_method=_auto_method,
     rounding=candidates,
     engines={"tree": _tree, **outer_engines(deferred("fo_relax.search.component_master", "prepare"))},
     auto_engines=lambda run: ["gurobi", "scip"] if run.problem.form.disjoint else ["tree"],

@@ -15,6 +15,12 @@ from fo_relax.rounding.component import Climber, ensure_incumbent, factor_on, la
 from fo_relax.runtime.run import Run
 from fo_relax.search.tree import Finished
 
+TRIAL_NODES = 500
+
+
+class TrialEndedError(Exception):
+    """A trial search has used its nodes, or a quarter of the time."""
+
 
 def levels(run: Run, target: float) -> Array:
     """Return the leading eigenvalue that a support needs to pass `target`, and the incumbent's multiplier."""
@@ -37,8 +43,10 @@ class ComponentRelaxer:
 
     slots = 16
 
-    def __init__(self, run: Run, branching: Any, columns: Array) -> None:
+    def __init__(self, run: Run, branching: Any, columns: Array, *, trial: bool = False) -> None:
         self.run, self.columns = run, columns
+        self.most_nodes = run.nodes + TRIAL_NODES if trial else math.inf
+        self.deadline = run.elapsed + run.remaining / 4 if trial else math.inf
         self.branching: ComponentBranching = branching
         self.form = self.branching.form
         self.waiting: dict[int, Array] = {}
@@ -49,6 +57,8 @@ class ComponentRelaxer:
         self.waiting[slot] = fixed
 
     def advance(self, cutoff: float) -> Finished:
+        if self.run.nodes >= self.most_nodes or self.run.elapsed > self.deadline:
+            raise TrialEndedError
         if cutoff != self.cutoff:
             self.cutoff, self.levels = cutoff, levels(self.run, -cutoff)
         slots: list[int] = []

@@ -60,6 +60,7 @@ class Chain:
         del self.stages[index:], self.faced[index:]
         form = deflated(self.stages[-1].problem.form, before[:, 0]) if index else run.problem.form.first
         stage = Stage(run, form)
+        stage.method = self.method
         if run.x is not None:
             stage.state = part_of(run.state, index)
             stage.offer(run.x[:, [index]])
@@ -97,7 +98,9 @@ class Chain:
         """Replace the run's result. The bounds hold for these components only, so neither is kept if better."""
         run, stages = self.run, self.stages
         loadings = np.hstack([stage.x for stage in stages])
-        parts = [stage.certificate | {f"proof.{k}": v for k, v in (stage.proof or {}).items()} for stage in stages]
+        parts = [
+            stage.certificate | {f"proof.{k}": v for k, v in (stage.proof or {}).items()} for stage in stages
+        ]
         run.objective, run.certificate, run.bound = None, {}, math.inf
         proved = [stage.bound if stage.proof else stage.relaxation_bound for stage in stages]
         run.certify(joined(parts) | {"loadings": loadings}, sum(proved))
