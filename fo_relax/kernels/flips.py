@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from fo_relax.kernels.couplings import Couplings, add_row, multiply
 
-_SWEEPS = 24
+Batch = Float[Array, "n walks"]
 
 
 class Walk(NamedTuple):
@@ -29,27 +29,40 @@ def _scramble(number: Any) -> Any:
     return ((number ^ (number >> 13)) >> 8).astype(jnp.int32)
 
 
-def start_walks(
+def _signs(positions: Batch) -> Batch:
+    return jnp.where(positions < 0, -1, 1).astype(positions.dtype)
+
+
+def best_hyperplanes(
     matrix: Couplings, factor: Float[Array, "n r"], normals: Float[Array, "r draws"], *, walks: int
-) -> Walk:
-    """Cut the rows of V by random hyperplanes, keep the best cuts, and improve them by parallel flips."""
-    drawn = jnp.where(factor @ normals < 0, -1, 1).astype(factor.dtype)
-    field = multiply(matrix, drawn)
-    kept = jax.lax.top_k(-jnp.sum(drawn * field, axis=0), walks)[1]
-    places = jnp.arange(len(factor) * walks).reshape(-1, walks)
+) -> Batch:
+    """Project the rows of V on random normals, and keep the projections whose signs are best, best first."""
+    projections = factor @ normals
+    spins = _signs(projections)
+    return projections[:, jax.lax.top_k(-jnp.sum(spins * multiply(matrix, spins), axis=0), walks)[1]]
 
-    def sweep(number: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        # Neighbours that flip together can undo each other's gain: so only some do, and only if it pays.
-        spins, field = carry
-        chosen = (spins * field > 0) & (_scramble(places + number * places.size) % 4 == 0)
-        trial = jnp.where(chosen, -spins, spins)
-        pulled = multiply(matrix, trial)
-        better = jnp.sum(trial * pulled - spins * field, axis=0) < 0
-        return jnp.where(better, trial, spins), jnp.where(better, pulled, field)
 
-    spins, field = jax.lax.fori_loop(0, _SWEEPS, sweep, (drawn[:, kept], field[:, kept]))
-    values = jnp.sum(spins * field, axis=0)
-    return Walk(spins.T, field.T, jnp.zeros(spins.T.shape, jnp.int32), values, spins.T, values)
+def bifurcate(
+    matrix: Couplings,
+    gains: Float[Array, "n 1"],
+    pace: Float[Array, ""],
+    swarm: tuple[Batch, Batch],
+    span: Int[Array, " 3"],
+) -> tuple[Batch, Batch]:
+    """Take steps `span[0]` to `span[1]` of the `span[2]` of a discrete simulated bifurcation.
+
+    A spin is a particle between walls at ±1, pushed by the others' signs and held by a spring that
+    fades. All of them move at once, so a step is one product, where a single flip is O(n) already.
+    """
+
+    def step(number: Any, swarm: tuple[Batch, Batch]) -> tuple[Batch, Batch]:
+        positions, speeds = swarm
+        spring = 0.8 * (1 - number / span[2]).astype(positions.dtype)
+        speeds = speeds - pace * (spring * positions + gains * multiply(matrix, _signs(positions)))
+        positions = positions + pace * speeds
+        return jnp.clip(positions, -1, 1), jnp.where(jnp.abs(positions) < 1, speeds, 0)
+
+    return jax.lax.fori_loop(span[0], span[1], step, swarm)
 
 
 def tabu_search(
@@ -57,7 +70,7 @@ def tabu_search(
 ) -> Walk:
     """Make moves `first` to `last`: flip the best of the first `size` spins that has not flipped lately.
 
-    A flip that gives a new best is always allowed, so the best point ends as a local minimum.
+    A flip that gives a new best is always allowed.
     """
     count, padded = walks.spins.shape
     places = jnp.arange(padded)

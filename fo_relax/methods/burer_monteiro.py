@@ -15,6 +15,7 @@ from fo_relax.forms.spin import SpinForm
 from fo_relax.kernels.couplings import Strips
 from fo_relax.kernels.spheres import Descent, descend
 from fo_relax.methods.driver import Method, Review
+from fo_relax.result import Status
 from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
@@ -96,9 +97,6 @@ class BurerMonteiro(Method):
             rank = 8 * int(np.clip(math.ceil(math.sqrt(form.size) / 15), 2, 4))
             factor = self.random.standard_normal((form.size, rank))
         self._load(factor)
-        note = "the matrix is too large to factorise, so the bound is only the sum of the favourable terms"
-        if not form.pattern.fits and note not in run.notes:
-            run.notes.append(note)
 
     def _load(self, factor: Array) -> None:
         factor = unit_rows(self.layout.pad(factor, 1.0))
@@ -117,7 +115,12 @@ class BurerMonteiro(Method):
         if form.edges:
             self._prove(diagonal)
         if not form.pattern.fits and self.loss <= self.allowed:
-            value = self.bound  # The factor is good enough to round, and the bound cannot follow it.
+            # The factor is good enough to round, and the bound cannot follow it.
+            self.verdict = Status.SIZE_LIMIT
+            run.notes.append(
+                "the matrix is too large to factorise, so the bound is only the sum of the favourable terms; "
+                f"the semidefinite one is about {sign * value:.6g}, which is not certified"
+            )
         # An earlier search may have left a bound beyond this relaxation's value.
         value = max(value, sign * run.bound)
         return Review(self.certificate, sign * value, {"factor": self.factor}, sign * self.bound)

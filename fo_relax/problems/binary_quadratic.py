@@ -11,7 +11,7 @@ from fo_relax.forms.spin import SpinForm, common_step
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
 from fo_relax.problems.sparse import point
-from fo_relax.problems.spin import SpinProblem, square
+from fo_relax.problems.spin import SpinProblem, square, table_matrix
 from fo_relax.problems.table import Table
 
 
@@ -42,7 +42,11 @@ class BinaryQuadratic(SpinProblem):
     @classmethod
     def from_table(cls, table: Table, **options: Any) -> Self:
         """Take the table as Q."""
-        return cls(table.values, **({"labels": table.columns} | options))
+        matrix, labels = table_matrix("Q", table)
+        return cls(matrix, **({"labels": labels} | options))
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.reshape(x, (-1, 1)), ("x",), self.labels, "variable")
 
     @property
     def sense(self) -> str:  # type: ignore[override]

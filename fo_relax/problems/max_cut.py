@@ -9,8 +9,9 @@ from scipy import sparse
 from fo_relax.errors import InputError
 from fo_relax.forms.spin import SpinForm, common_step
 from fo_relax.problems import checks
+from fo_relax.problems.edge_list import edge_list
 from fo_relax.problems.sparse import point
-from fo_relax.problems.spin import SpinProblem, square
+from fo_relax.problems.spin import SpinProblem, square, table_matrix
 from fo_relax.problems.table import Table
 
 
@@ -26,6 +27,7 @@ class MaxCut(SpinProblem):
 
     family: ClassVar[str] = "max-cut"
     sense: ClassVar[str] = "max"
+    reads_text: ClassVar[bool] = True
 
     weights: Any
     _: KW_ONLY
@@ -48,8 +50,12 @@ class MaxCut(SpinProblem):
 
     @classmethod
     def from_table(cls, table: Table, **options: Any) -> Self:
-        """Take the table as the adjacency matrix."""
-        return cls(table.values, **({"labels": table.columns} | options))
+        """Take the table as a list of edges, or else as the adjacency matrix."""
+        weights, labels = edge_list(table) or table_matrix("weights", table)
+        return cls(weights, **({"labels": labels} | options))
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.reshape(x, (-1, 1)), ("side",), self.labels, "node")
 
     def objective(self, x: Any) -> float:
         sides = point(x, self.size)

@@ -14,6 +14,7 @@ from fo_relax.forms.spin_nodes import SpinBranching
 from fo_relax.problems import checks
 from fo_relax.problems.base import Problem
 from fo_relax.problems.sparse import point
+from fo_relax.problems.table import Table
 
 
 class SpinProblem(Problem):
@@ -55,6 +56,17 @@ class SpinProblem(Problem):
     def branching(self, certificate: Arrays) -> SpinBranching:
         """Return the problem as the tree engine, and the check of its proof, see it."""
         return SpinBranching(self.form, self.sign * self.bound(certificate), np.arange(self.form.size - 1))
+
+
+def table_matrix(name: str, table: Table) -> tuple[Any, Any]:
+    """Return a table's matrix, with its rows in the order of its columns, and their labels."""
+    if table.text:
+        raise InputError(f"{name} must hold numbers, but column {checks.names(table.text)} holds text")
+    values = table.values if sparse.issparse(table.values) else table.dense(name)
+    if table.index and table.columns and sorted(table.index) == sorted(table.columns):
+        order = checks.positions(name, table.index, table.columns)
+        values = values if order is None else sparse.csr_array(values)[order]
+    return values, table.columns or (table.index if values.shape[0] == values.shape[1] else None)
 
 
 def square(name: str, value: Any) -> Any:

@@ -17,4 +17,5 @@ def recognises(path: Path, head: list[list[str]]) -> bool:
 
 
 def read(path: Path, **options: Any) -> BinaryQuadratic:
-    return BinaryQuadratic(read_symmetric(path, "variable"), **options)
+    matrix = read_symmetric(path, "variable")
+    return BinaryQuadratic(matrix, **({"labels": range(1, matrix.shape[0] + 1)} | options))

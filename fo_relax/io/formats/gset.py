@@ -1,13 +1,12 @@
 """Gset and rudy graphs: each edge once, with its weight."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fo_relax.errors import DataWarning
 from fo_relax.io.formats.triplets import accepts, holds_matrix, read_symmetric
+from fo_relax.problems import checks
 from fo_relax.problems.max_cut import MaxCut
 
 FAMILY = "max-cut"
@@ -20,6 +19,5 @@ def recognises(path: Path, head: list[list[str]]) -> bool:
 def read(path: Path, **options: Any) -> MaxCut:
     weights = read_symmetric(path, "node")
     if loops := np.count_nonzero(weights.diagonal()):
-        message = f"{path} has {loops} loops, which no cut crosses; is it a binary-quadratic problem?"
-        warnings.warn(message, DataWarning, stacklevel=3)
-    return MaxCut(weights, **options)
+        checks.warn(f"{path} has {loops} loops, which no cut crosses; is it a binary-quadratic problem?")
+    return MaxCut(weights, **({"labels": range(1, weights.shape[0] + 1)} | options))

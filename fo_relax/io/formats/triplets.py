@@ -13,8 +13,19 @@ from fo_relax.io.text import read_text
 _MOST_UNUSED = 100_000
 
 
+class _Uncommented(Tokens):
+    """Lines that start with # are comments."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.lines = [[] if line and line[0].startswith("#") else line for line in self.lines]
+        self.words = [word for line in self.lines for word in line]
+        self.ends = np.cumsum([len(line) for line in self.lines])
+
+
 def accepts(path: Path, head: list[list[str]]) -> bool:
     """Return whether a file has this layout."""
+    head = [words for words in head if not words[0].startswith("#")]
     if len(head) < 2 or len(head[0]) != 2 or len(head[1]) != 3:
         return False
     return all(word.isdigit() for word in head[0] + head[1][:2]) and is_number(head[1][2])
@@ -23,15 +34,22 @@ def accepts(path: Path, head: list[list[str]]) -> bool:
 def holds_matrix(path: Path) -> bool:
     """Tell a matrix from a graph, which has no loops. Without a diagonal, only Biq Mac's suffix tells."""
     lines = (line.split() for line in read_text(path).splitlines())
-    return ".sparse" in path.suffixes[-1:] or any(len(words) == 3 and words[0] == words[1] for words in lines)
+    looped = (len(words) == 3 and words[0].isdigit() and words[0] == words[1] for words in lines)
+    return ".sparse" in path.suffixes or any(looped)
 
 
 def read_symmetric(path: Path, item: str) -> Any:
     """Return the symmetric matrix of which a file lists one triangle. `item` names a row, for messages."""
-    tokens = Tokens(path)
+    tokens = _Uncommented(path)
     size, count = tokens.count(f"the number of {item}s"), tokens.count("the number of entries")
     if size > 2 * count + _MOST_UNUSED:
         raise tokens.error(f"the header claims {size:,} {item}s, but only {count:,} entries")
+    for line, end in zip(tokens.lines, tokens.ends, strict=True):
+        if line and end > 2 and len(line) != 3:
+            cause = (
+                "the file ends early" if end == len(tokens.words) and len(line) < 3 else "a line is damaged"
+            )
+            raise tokens.error(f"{cause}: an entry has 3 values, not {len(line)}", end - 1)
     entries = tokens.numbers(3 * count, "the entries").reshape(-1, 3)
     first, second = np.sort(tokens.indices(entries, slice(2), size, f"{item} numbers")).T
     tokens.finish()
