@@ -32,6 +32,8 @@ def edge_list(table: Table) -> tuple[Any, list[str]] | None:
         ends = [0, 1]
     elif count == width and sorted(table.index or ()) == sorted(names):
         return None  # A matrix that happens to have nodes of those names.
+    # The reader may have taken either end for the index.
+    ends.sort(key=lambda at: columns[at][0].lower() in ("target", "dst", "to", "head"))
     rest = [column for at, column in enumerate(columns) if at not in ends]
     numeric = [column for column in rest if isinstance(column[1], np.ndarray)]
     weighed = [column for column in rest if _WEIGHT.fullmatch(column[0])] or numeric

@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -20,10 +22,13 @@ def conic_bound(problem, triangles):
     x, products = lifted[0, 1:], lifted[1:, 1:]
     rows = [lifted[0, 0] == 1, cp.diag(products) == x]
     if triangles:
-        i, j, k = np.nonzero(np.ones((size,) * 3))
+        i, j = np.triu_indices(size, 1)
+        ij = products[i, j]
+        rows += [ij >= 0, ij <= x[i], ij <= x[j], ij >= x[i] + x[j] - 1]
+        i, j, k = np.transpose(list(combinations(range(size), 3)))
         ij, ik, jk = products[i, j], products[i, k], products[j, k]
-        rows += [ij >= 0, ij <= x[i], ij >= x[i] + x[j] - 1]
-        rows += [ij + ik <= x[i] + jk, x[i] + x[j] + x[k] <= 1 + ij + ik + jk]
+        rows += [ij + ik <= x[i] + jk, ij + jk <= x[j] + ik, ik + jk <= x[k] + ij]
+        rows += [x[i] + x[j] + x[k] <= 1 + ij + ik + jk]
     if problem.family == "max-cut":
         matrix = np.diag(problem.weights.sum(axis=1)) - problem.weights.toarray()
     else:
