@@ -72,8 +72,8 @@ def _result_panels(result: Result) -> tuple[str, list[tuple[Any, ...]]]:
             panels.append((_bars, table))
         elif len(columns) <= 3 and not checks.is_counting(columns):
             # A column that only says on or off is plain from the others.
-            telling = np.flatnonzero(~np.isin(table.values, (0, 1)).all(axis=0))
-            panels += [(_bars, table.take([at])) for at in (telling if telling.size else range(len(columns)))]
+            telling = np.flatnonzero(~np.isin(table.values, (0, 1)).all(axis=0)).tolist()
+            panels += [(_bars, table.take([at])) for at in telling or range(len(columns))]
         else:
             panels.append((_heat_map, table))
     return f"{result.status}, gap {percentage(result.gap)}", panels

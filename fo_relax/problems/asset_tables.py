@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fo_relax.arrays import Array
 from fo_relax.errors import InputError
 from fo_relax.problems import checks
 from fo_relax.problems.table import Table
@@ -50,7 +51,7 @@ def _chosen(name: str, columns: list[Any], usual: Sequence[str]) -> Sequence[str
     return (named or columns)[0][1]
 
 
-def _mapping(name: str, keys: Sequence[str] | None, cells: Sequence[Any]) -> Any:
+def _mapping(name: str, keys: Sequence[str] | None, cells: Sequence[Any] | Array) -> Any:
     if keys is None:
         return list(cells)
     checks.distinct(f"{name} disagrees with itself", [key for key, _ in set(zip(keys, cells, strict=True))])

@@ -59,6 +59,7 @@ def moments(returns: Array, estimator: str, factors: int | None) -> tuple[Array,
         raise InputError(f"factors goes with the factor covariance, not with {estimator}")
     mean = np.nanmean(returns, axis=0)
     centred, unexplained = _filled(returns - mean)
+    specific: Array | float
     if estimator == "factor":
         loadings, specific = _principal_factors(centred, factors)
     elif estimator == "ledoit-wolf":

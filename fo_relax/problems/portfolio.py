@@ -157,7 +157,8 @@ class SparsePortfolio(SparseProblem):
         returns = history.returns_of(table, prices, percent, date_order)
         returns = estimation.usable(returns, short_history, min_history)
         moments = estimation.moments(returns.values, covariance, factors)
-        return cls(*moments, **({"labels": returns.columns} | options))
+        options.setdefault("labels", returns.columns)
+        return cls(*moments, **options)
 
     def tabulate(self, x: Any) -> Table:
         return Table(np.asarray(x).reshape(-1, 1), ("weight",), self.labels, "asset")

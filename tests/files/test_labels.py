@@ -5,6 +5,7 @@ import dataclasses
 import json
 from xml.etree import ElementTree
 
+import highspy
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,3 +131,11 @@ def test_a_plot_shows_the_run_and_the_weights(result):
     assert [bar.get_width() for bar in weights.patches] == sorted(result.x, reverse=True)
     assert "$x^$" in [label.get_text() for label in weights.get_yticklabels()]
     assert not any(label.get_parse_math() for label in weights.get_yticklabels())
+
+
+def test_an_exported_model_keeps_only_the_letters_of_a_label(tmp_path):
+    labels = ["A B", "x\nENDATA", "* note", "$1", "NA", "Zoë"]
+    fr.export_mps(tmp_path / "model.mps", fr.relax(fr.SparsePortfolio(MEAN, COVARIANCE, k=2, labels=labels)))
+    model = highspy.Highs()
+    assert model.readModel(str(tmp_path / "model.mps")) == highspy.HighsStatus.kOk
+    assert model.getLp().col_names_[:6] == ["z0_A_B", "z1_x_ENDATA", "z2__note", "z3__1", "z4_NA", "z5_Zo_"]

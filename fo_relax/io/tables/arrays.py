@@ -56,7 +56,7 @@ def read_mat(data: bytes) -> dict[str, Any]:
     for name, shape, kind in whosmat(io.BytesIO(data)):
         check_shape(f"the variable {name}", shape, 0 if kind == "sparse" else None)
     found = loadmat(io.BytesIO(data), spmatrix=False)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in found.items():
         if name.startswith("__"):
             continue

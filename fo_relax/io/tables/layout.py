@@ -266,6 +266,10 @@ def _names(header: Sequence[Row], body: Sequence[Row], shape: _Shape) -> list[st
     return _merged(levels, int(labelled and shape.width > 1))
 
 
+def _latest(before: str, name: str) -> str:
+    return name or before
+
+
 def _merged(levels: list[list[str]], first_value: int) -> list[str]:
     width = len(levels[0])
     corner = next((level[0] for level in reversed(levels) if level[0]), "")
@@ -276,6 +280,6 @@ def _merged(levels: list[list[str]], first_value: int) -> list[str]:
         if len(telling) == 1 or (all(names) and len(set(names)) == len(names)):
             return level if first_value == 0 or any(levels[-1][1:]) else [corner, *level[1:]]
     # A merged cell names all the columns that it spans.
-    spread = [list(accumulate(level[first_value:last], lambda a, b: b or a)) for level in telling]
+    spread = [list(accumulate(level[first_value:last], _latest)) for level in telling]
     joined = [" / ".join(filter(None, parts)) for parts in zip(*spread, strict=True)]
     return [corner] * first_value + joined + [""] * (width - last)
