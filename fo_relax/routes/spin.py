@@ -23,7 +23,11 @@ def _linear(run: Run, engine: str) -> Status:
 
 
 ROUTE = Route(
-    methods={"burer-monteiro": BurerMonteiro, "triangles": Triangles},
+    methods={
+        "burer-monteiro": BurerMonteiro,
+        "triangles": Triangles,
+        "ipm": deferred("fo_relax.methods.ipm.spin", "SpinIpm"),
+    },
     auto_method=lambda run: "burer-monteiro",
     rounding=candidates,
     engines={"tree": tree_engine(SpinRelaxer)}

@@ -48,6 +48,16 @@ def test_the_bound_is_the_semidefinite_one(kind, precision):
     assert fr.verify(problem, result).ok
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_interior_point_method_is_certified_and_rounded(kind):
+    problem, values = case(kind, 0, density=0.5)
+    result = fr.relax(problem, method="ipm", gap=0)
+    assert result.status == "relaxed"
+    assert result.bound == pytest.approx(conic_bound(problem, False), rel=1e-6)
+    assert result.objective == pytest.approx(best(problem, values))
+    assert fr.verify(problem, result).ok
+
+
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_triangles_reach_the_interior_point_bound(precision):
     problem = fr.MaxCut(np.triu(1 + 0.2 * np.random.default_rng(0).random((9, 9))))
