@@ -79,9 +79,10 @@ def _figures(result: Result) -> list[tuple[str, str]]:
         ("bound", _number(result.bound)),
         ("gap", percentage(result.gap)),
     ]
+    parts = result.x if isinstance(result.x, dict) else {}  # The table below shows these.
     for name, value in result.details.items():
         short = isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.ndim == 1
-        if isinstance(value, numbers.Real) or (short and 0 < len(value) <= _CORNER[1]):
+        if isinstance(value, numbers.Real) or (short and 0 < len(value) <= _CORNER[1] and name not in parts):
             spelled = (_number(float(item), 6) for item in np.ravel(value))
             rows.append((name.replace("_", " "), ", ".join(spelled)))
     return [*rows, ("time", seconds), *(("note", note) for note in result.notes)]
