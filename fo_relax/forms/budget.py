@@ -90,9 +90,12 @@ def _subsidy(terms: Array, count: Array) -> Array:
 def _largest(gains: Array, room: Array) -> tuple[Array, Array, Array]:
     """Return the sum of the `room` largest gains, the last that fits and the first that does not."""
     size, edge = gains.shape[-1], np.zeros((*gains.shape[:-1], 1))
-    descending = np.sort(gains, axis=-1)[..., ::-1][..., : max(int(room.max()), 0) + 1]
+    needed = min(max(int(room.max()), 0) + 1, max(int(np.count_nonzero(gains, axis=-1).max()), 1))
+    if 8 * needed < size:
+        gains = np.partition(gains, size - needed, axis=-1)[..., size - needed :]
+    descending = np.sort(gains, axis=-1)[..., ::-1][..., :needed]
     padded = np.concatenate([edge + np.inf, descending, edge, edge], axis=-1)
-    room = np.clip(room, 0, size + 1)
+    room = np.clip(room, 0, descending.shape[-1] + 1)
     total = np.where(np.arange(descending.shape[-1]) < room, descending, 0.0).sum(axis=-1)
     return total, np.take_along_axis(padded, room, -1), np.take_along_axis(padded, room + 1, -1)
 

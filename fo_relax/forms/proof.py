@@ -43,7 +43,11 @@ class Branching(Protocol):
         """Return the problem in which every other indicator is zero."""
 
     def cuts(self, duals: Array, fixed: Array) -> tuple[Array, Array]:
-        """Return a cut for each row of `duals`, in float64, valid wherever z agrees with that row of `fixed`."""
+        """Return a cut for each row of `duals`, in float64, for the z that agree with that row of `fixed`.
+
+        Only its least value need be a bound, as it is and with any one further indicator forced.
+        So a node's cut is never used again below that node.
+        """
 
 
 def children(fixed: Array, counts: tuple[int, int], split: int) -> list[tuple[Array, tuple[int, int]]]:

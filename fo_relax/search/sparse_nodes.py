@@ -27,6 +27,7 @@ class SparseRelaxer:
         self.run, self.columns = run, columns
         self.form: SparseForm = branching.form
         self.slots = 32 if run.backend.name == "cpu" else 1024
+        self.room = 128 * self.slots  # Slots × columns: a wider core gets fewer slots.
         self.ages = np.full(self.slots, -1, dtype=np.int32)
         self.nodes = np.zeros((self.slots, self.form.size), dtype=np.int8)
         self.budget = branching.budget
@@ -46,7 +47,7 @@ class SparseRelaxer:
         y, prices = branching.dual.multipliers / self.form.scale, initial_prices(self.form)
         start: Any = (x, z, x, y, np.float64(0), prices, pull, self.part.rows @ x)
         self.root = nodes.pack(admm.Variables(*start))
-        self.iterates = np.tile(self.root, (self.slots, 1))
+        self.iterates = np.tile(self.root, (len(self.ages), 1))
         self.growth = 0
 
     def _widen(self, extra: Array) -> None:
@@ -55,6 +56,7 @@ class SparseRelaxer:
         self.units = part.units()
         self.unit = part.normalised(self.units)
         self.part = padded(self.unit, bucket(len(self.core)))
+        self.slots = min(self.slots, max(self.room // self.part.size, 4))
         self.block = block_of(self.part, len(self.core))
         tuning = self.run.state
         penalty = float(tuning.get("tuning_penalty", FIRST_PENALTY))
@@ -71,18 +73,21 @@ class SparseRelaxer:
 
     def advance(self, cutoff: float) -> Finished:
         form, backend, live = self.form, self.run.backend, len(self.core)
-        fixed = np.zeros((self.slots, self.part.size), dtype=np.int8)
-        fixed[:, :live] = self.nodes[:, self.core]
+        # Nodes in slots that a wider core has since taken away go first.
+        batch = np.argsort(np.where(self.ages >= 0, -np.arange(len(self.ages)), 1))[: self.slots]
+        fixed, counts = np.zeros((len(batch), self.part.size), dtype=np.int8), self.counts[batch]
+        fixed[:, :live] = self.nodes[np.ix_(batch, self.core)]
         # Where the budget is used up, saying so spares the search for an infinite multiplier.
-        full = np.isinf(self.part.budget.counting(self.counts).minimise(np.zeros(fixed.shape), fixed).if_on)
+        full = np.isinf(self.part.budget.counting(counts).minimise(np.zeros(fixed.shape), fixed).if_on)
         fixed[full & (fixed == FREE)] = 0
         size = max(abs(self.run.bound), 1e-6 * form.scale)
         goals = np.array([cutoff + 1e-9 * size, 0.1 * max(self.run.settings.gap, 1e-9) * size]) / form.scale
-        inputs = backend.put((self.iterates, fixed, self.counts.astype(float), self.ages, goals))
+        inputs = backend.put((self.iterates[batch], fixed, counts.astype(float), self.ages[batch], goals))
         before = self.ages.sum()
-        self.iterates, self.ages, done = backend.get(backend.call(nodes.relax_nodes, *self.data, *inputs))
+        outputs = backend.get(backend.call(nodes.relax_nodes, *self.data, *inputs))
+        self.iterates[batch], self.ages[batch], done = outputs
         self.run.iterations += int(self.ages.sum() - before) * nodes.ITERATIONS_PER_STEP
-        slots = np.flatnonzero(done)
+        slots = batch[done]
         self.ages[slots] = -1
         warm = np.nan_to_num(self.iterates[slots], nan=0.0, posinf=0.0, neginf=0.0)
         found = nodes.unpack(self.block, warm)
@@ -100,9 +105,9 @@ class SparseRelaxer:
         inside = constants + budget.take(self.core).minimise(terms[:, self.core], fixed[:, self.core]).value
         bounds = constants + whole.value
         lost = np.minimum(inside, cutoff) - bounds
-        hurt = (bounds < cutoff) & (lost > 0.1 * np.minimum(cutoff - bounds, np.abs(bounds)))
+        hurt = (bounds < cutoff) & (lost > 0.5 * np.minimum(cutoff - bounds, np.abs(bounds)))
         self.wanted += np.sum(np.where(fixed[hurt] == FREE, whole.if_off[hurt], 0.0), axis=0)
-        # The core grows once it has cost a few nodes a tenth of their gap, or left one nothing to branch on.
+        # The core grows once it has cost a few nodes half of their gap, or left one nothing to branch on.
         stuck = ~np.any((fixed == FREE) & (finished.z > 0), axis=1)
         self.growth = max(self.growth + np.count_nonzero(hurt) - 0.05 * len(fixed), 0)
         outside = np.delete(fixed, self.core, axis=1)
