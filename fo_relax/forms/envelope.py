@@ -132,8 +132,10 @@ def water_level(values: Any, rank: Any) -> Any:
     The values are descending and not negative. With no rank at all, κ is infinite.
     """
     xp = values.__array_namespace__()
-    tails = xp.flip(xp.cumulative_sum(xp.flip(values, axis=-1), axis=-1), axis=-1)
-    room = xp.astype(rank - xp.arange(values.shape[-1]), values.dtype)
+    places = xp.arange(values.shape[-1])
+    # A product, because a running sum takes XLA far longer to compile.
+    tails = values @ xp.astype(places[:, None] >= places, values.dtype)
+    room = xp.astype(rank - places, values.dtype)
     level = xp.min(xp.where(room > 0, tails / xp.maximum(room, 1.0), xp.inf), axis=-1)
     return xp.where(rank > values.shape[-1], 0.0, level)
 

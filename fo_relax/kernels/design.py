@@ -110,7 +110,7 @@ def relax_nodes(data: Design, states: Ascent) -> Ascent:
 
 
 class Splitting(NamedTuple):
-    """An anchor z has two copies: `shift` + Σ zⱼ aⱼaⱼ', which carries the objective, and z within the budget."""
+    """An anchor z has two copies: `shift` + Σ zⱼ aⱼaⱼ' for the objective, and z within the budget."""
 
     design: Design
     shift: Float[Array, "d d"]

@@ -87,7 +87,7 @@ def alternating_step(data: Completion, state: Alternation) -> Alternation:
     ahead = (state.momentum - 1) / following
     basis, core = jnp.linalg.qr(jnp.hstack([(1 + ahead) * state.left, -ahead * state.old_left]))
     v, values, ut = jnp.linalg.svd(jnp.hstack([state.right, state.old_right]) @ core.T, full_matrices=False)
-    u, values = basis @ ut[:width].T, values[:width]
+    u, values = basis @ ut[:width].T * data.live, values[:width] * data.live
     right = _least_squares(
         lambda right, aim: blocks.gradients(u, right, aim)[2],
         curvatures(values),
@@ -95,6 +95,7 @@ def alternating_step(data: Completion, state: Alternation) -> Alternation:
         v[:, :width] * values,
     )
     v, values, turn = jnp.linalg.svd(right, full_matrices=False)
+    v, values = v * data.live, values * data.live
     start, weights = u @ turn.T * values, curvatures(values)
     left = _least_squares(
         lambda left, aim: blocks.gradients(left, v, aim)[1], weights, data.observed.row_density, start

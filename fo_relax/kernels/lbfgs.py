@@ -24,15 +24,16 @@ class Descent(NamedTuple):
     promise: Float[Array, ""]  # About twice what remains to be gained.
     moves: Float[Array, "depth n"]
     changes: Float[Array, "depth n"]
-    products: Float[Array, "depth depth"]
+    bends: Float[Array, " depth"]
+    inverse: Float[Array, "depth depth"]
     count: Int[Array, ""]
 
 
 def begin(point: Any) -> Descent:
     """Return host arrays from which the first step only evaluates the point."""
     zero, history = np.zeros(point.size), np.zeros((_DEPTH, point.size))
-    parts: Any = point.ravel(), np.inf, zero, zero, np.inf, history, history, np.eye(_DEPTH), np.int32(0)
-    return Descent(*parts)
+    parts: Any = point.ravel(), np.inf, zero, zero, np.inf, history, history
+    return Descent(*parts, np.zeros(_DEPTH), np.zeros((_DEPTH, _DEPTH)), np.int32(0))  # type: ignore[arg-type, call-arg]
 
 
 def descend(objective: Objective, old: Descent) -> Descent:
@@ -51,20 +52,22 @@ def descend(objective: Objective, old: Descent) -> Descent:
         change, bend = gradient - old.gradient, end_slope - slope
         # A pair with no curvature would make the model indefinite; the memory then starts afresh.
         curved = bend > 1e-6 * jnp.abs(slope)
-        slot, count = old.count % _DEPTH, jnp.where(curved, old.count + 1, 0)
+        slot, count = old.count % _DEPTH, old.count + 1
         moves, changes = old.moves.at[slot].set(old.step), old.changes.at[slot].set(change)
-        products = old.products.at[:, slot].set(moves @ change)
-        age = (slot - jnp.arange(_DEPTH)) % _DEPTH
-        known = age < count
-        # The two loops of L-BFGS are two solves with the products of older moves and newer changes.
-        system = jnp.where(known[:, None] & known & (age[:, None] >= age), products, jnp.diag(~known))
-        inverse = jnp.linalg.inv(system) * known
-        first = inverse @ (moves @ gradient)
+        # The two loops of L-BFGS are products with the inverse of a triangle, sᵢ · yⱼ for i no later than j.
+        # Dropping the oldest pair leaves the rest of that inverse as it is; the new one adds a column.
+        new = jnp.arange(_DEPTH) == slot
+        inverse = jnp.where(new | new[:, None], 0.0, old.inverse)
+        column = (new - inverse @ (moves @ change)) / bend
+        inverse = jnp.where(curved, jnp.where(new, column[:, None], inverse), 0.0)
+        bends, first = jnp.where(new, bend, old.bends), inverse @ (moves @ gradient)
         size = jnp.where(curved, bend / (change @ precondition(change)), 1.0)
         middle = size * precondition(gradient - first @ changes)
-        step = -middle - ((jnp.diag(system) * first - changes @ middle) @ inverse) @ moves
+        step = -middle - ((bends * first - changes @ middle) @ inverse) @ moves
         step = jnp.where(gradient @ step < 0, step, -precondition(gradient))
         promise = -gradient @ step + jnp.abs(slope) / 4
-        return Descent(old.point + old.step, value, gradient, step, promise, moves, changes, products, count)
+        return Descent(
+            old.point + old.step, value, gradient, step, promise, moves, changes, bends, inverse, count
+        )
 
     return jax.lax.cond(falls, keep, shorten)

@@ -9,7 +9,6 @@ from fo_relax.kernels.factored import Completion
 from fo_relax.methods.driver import chunk
 from fo_relax.methods.spectral.factored import Factored, SemidefiniteFactored
 from fo_relax.methods.spectral.layout import Layout
-from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
 
@@ -31,13 +30,13 @@ class Polisher:
     def polish(self, left: Array, right: Array, steps: int) -> tuple[Array, Array]:
         """Return the factors of a nearby local minimum of the same rank."""
         run, backend, layout, rank = self.run, self.run.backend, self.layout, left.shape[1]
-        width = min(bucket(min(rank + 3, *layout.form.shape), 8), *layout.shape)
+        width = layout.width_for(rank + 1)
         u, values, v = singular_triplets(left, right)
         start = self.method.begin(*layout.inward(u * np.sqrt(values), v * np.sqrt(values), width))
         envelope = layout.envelope._replace(rank=rank, price=0.0)
         accuracy = max(1e-3 * min(run.settings.gap, 1e-4), 1e-13) ** (1 if layout.form.ridge else 1.2)
         data = Completion(self.observed, envelope, 1.0 * (np.arange(width) < rank), accuracy)  # type: ignore[arg-type]
-        size = int(np.clip(2e8 // (width * len(layout.form.origin.residual)), 2, 50))
+        size = int(np.clip(2e8 // (width * len(layout.form.origin.residual)), 2, min(steps, 50)))
         data, state, count = backend.put((data, start, size))
         for _ in range(0, steps, size):
             taken, state = backend.call(

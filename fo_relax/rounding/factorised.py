@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from fo_relax.arrays import Array, Arrays
+from fo_relax.forms.envelope import Ridge
 from fo_relax.forms.spectral import SpectralForm
 from fo_relax.forms.spectrum import singular_triplets
 
@@ -31,6 +32,10 @@ class Factorised:
         self.box_multipliers = relaxed.get("box_multipliers", form.origin.box_multipliers)
         self.radius_multipliers = np.zeros(left.shape[1])
         self.stiffness = 10 * form.scale / form.unit**2
+        if form.rows is not None:
+            small = math.prod(form.rows.matrix.shape) <= 2 * form.rows.matrix.nnz + 20_000
+            self.matrix = form.rows.matrix.toarray() if small else form.rows.matrix
+            self.matrix_transposed = self.matrix.T
 
     def factors(self, variables: Array) -> tuple[Array, Array]:
         stacked, count = variables.reshape(-1, len(self.signs)) * self.root, self.form.shape[0]
@@ -45,11 +50,20 @@ class Factorised:
         """Return the augmented Lagrangian and its gradient. `update` takes a step in the multipliers."""
         form, stiffness, penalty = self.form, self.stiffness, self.form.envelope.penalty
         left, right = self.factors(variables)
-        u, values, v = singular_triplets(left, right)
-        pressure = np.maximum(self.radius_multipliers + stiffness * (values - penalty.radius), 0.0)
-        value = np.sum(penalty.value(values)) + pressure @ pressure / (2 * stiffness)
-        slopes = penalty.slope(np.maximum(values, 1e-14 * form.unit)) + pressure
-        by_left, by_right = (u * slopes) @ (v.T @ right), (v * slopes) @ (u.T @ left)
+        by_left, by_right = left @ (right.T @ right), right @ (left.T @ left)
+        pressure, square = self.radius_multipliers, np.vdot(left, by_left)
+        if isinstance(penalty, Ridge) and square <= penalty.radius**2 and not pressure.any():
+            value, by_left, by_right = (
+                penalty.ridge * square / 2,
+                penalty.ridge * by_left,
+                penalty.ridge * by_right,
+            )
+        else:
+            u, values, v = singular_triplets(left, right)
+            pressure = np.maximum(pressure + stiffness * (values - penalty.radius), 0.0)
+            value = np.sum(penalty.value(values)) + pressure @ pressure / (2 * stiffness)
+            slopes = penalty.slope(np.maximum(values, 1e-14 * form.unit)) + pressure
+            by_left, by_right = (u * slopes) @ (v.T @ right), (v * slopes) @ (u.T @ left)
         gradients: list[Any] = []
         multipliers, box_multipliers = self.multipliers, self.box_multipliers
         if form.linear is not None:
@@ -62,11 +76,11 @@ class Factorised:
         if (rows := form.rows) is not None:
             exact = np.isinf(rows.loss.weight) & ~rows.hard
             give = np.where(exact, 0.0, rows.norms**2 / stiffness)
-            shifted = rows.matrix @ (left @ right.T).ravel() + give * multipliers
+            shifted = self.matrix @ (left @ right.T).ravel() + give * multipliers
             multipliers = rows.loss.multiplier(shifted, 1 / (give + rows.softness), None)
             size = np.abs(multipliers)
             value += size @ (rows.loss.excess(shifted) - (give + rows.softness) * size / 2)
-            gradients.append((multipliers @ rows.matrix).reshape(form.shape))
+            gradients.append((self.matrix_transposed @ multipliers).reshape(form.shape))
         if form.box is not None:
             shifted = (left @ right.T).ravel() + box_multipliers / stiffness
             box_multipliers = form.box.multiplier(shifted, stiffness, None)
@@ -146,14 +160,15 @@ def descend(
     steps: int,
     stop: Callable[[], Any],
     bounds: Any = None,
+    slope: float = 1e-10,
 ) -> Array:
-    """Run L-BFGS on a function of size about 1 until it stalls, the steps are used up or time is."""
+    """Run L-BFGS on a function of size about 1 until it stalls, is flatter than `slope`, or runs out of steps."""
 
     def watch(_: Any) -> None:
         if stop():
             raise StopIteration
 
-    options = {"maxiter": steps, "ftol": 1e-15, "gtol": 1e-10, "maxcor": 15}
+    options = {"maxiter": steps, "ftol": 1e-15, "gtol": slope, "maxcor": 15}
     found = optimize.minimize(
         function, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
     )
@@ -167,15 +182,18 @@ def polish(
     search = Factorised(form, left, right, relaxed)
     variables, missed = search.start, math.inf
     constrained = form.rows is not None or form.box is not None
+    # While the multipliers are still wrong, an accurate minimum is wasted.
+    slope = 1e-3 if constrained or form.envelope.penalty.radius < math.inf else 1e-9
     for _ in range(25):
-        variables = descend(search.lagrangian, variables, steps, stop)
+        variables = descend(search.lagrangian, variables, steps, stop, slope=slope)
         before = search.lagrangian(variables, update=True)[0]
         excess = np.linalg.norm(variables - search.within_radius(variables))
         if constrained:
             excess += np.linalg.norm(search.broken(variables)[0]) / form.unit
-        if stop() or (excess <= 1e-7 and abs(search.lagrangian(variables)[0] - before) <= 1e-8):
+        steady = excess <= 1e-6 and abs(search.lagrangian(variables)[0] - before) <= 1e-7
+        if stop() or (steady and slope <= 1e-7) or search.stiffness > 1e6 * form.scale / form.unit**2:
             break
-        if excess > 0.25 * missed or excess <= 1e-7:
+        if excess > max(0.25 * missed, 1e-6):
             search.stiffness *= 5
-        missed = float(excess)
+        missed, slope = float(excess), 1e-8 if steady else max(min(slope / 3, float(excess)), 1e-8)
     return search.factors(search.restore(variables, stop) if constrained else search.within_radius(variables))

@@ -1,6 +1,7 @@
 """Incumbents for the spectral form: keep the largest singular values, then polish the factors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,45 +19,54 @@ def candidates(run: Run) -> Iterator[Any]:
     if "values" not in relaxed:
         yield problem.point(*(np.zeros((size, 0)) for size in form.shape))
         return
-    thorough = run.settings.rounding == "thorough"
-    roots = np.sqrt(relaxed["values"])
+    thorough, generator = run.settings.rounding == "thorough", np.random.default_rng(run.settings.seed)
+    roots, steps = np.sqrt(relaxed["values"]), 1000 if thorough else 300
     left, right = relaxed["left"] * roots, relaxed["right"] * roots
-    generator = np.random.default_rng(run.settings.seed)
+    on_device = cache(lambda: Polisher(run))
 
-    steps = 1000 if thorough else 300
-    on_device = Polisher(run) if suits(run) else None
-
-    def refine(first: Array, second: Array) -> Iterator[Any]:
+    def refine(first: Array, second: Array, count: int = steps) -> Iterator[Any]:
         yield problem.point(first, second)
         if first.shape[1]:
             start = _revived(form, first, second, generator)
-            if on_device is None:
-                yield problem.point(*polish(form, *start, relaxed, steps, lambda: run.stop))
+            if suits(run):
+                yield problem.point(*on_device().polish(*start, count))
             else:
-                yield problem.point(*on_device.polish(*start, steps))
+                yield problem.point(*polish(form, *start, relaxed, count, lambda: run.stop))
 
-    limit = min(int(form.envelope.rank), len(roots))
-    rank = limit if form.envelope.price == 0 else min(limit, round(relaxed["shares"].sum()))
-    yield from refine(left[:, :rank], right[:, :rank])
-    best = rank
+    rank = limit = min(int(form.envelope.rank), len(roots))
     if form.envelope.price > 0:
-        for direction in (1, -1):
-            trial = rank + direction
-            while 0 <= trial <= limit:
-                before = run.objective
-                yield from refine(left[:, :trial], right[:, :trial])
-                if run.objective is not None and run.objective == before:
-                    break
-                best, trial = trial, trial + direction
-    if run.objective is None:
-        best = limit
+        rank = min(limit, int(np.count_nonzero(relaxed["shares"] > 0.5)))
+        rank = yield from _best_rank(
+            run, lambda r: refine(left[:, :r], right[:, :r], steps // 8), rank, limit
+        )
+    yield from refine(left[:, :rank], right[:, :rank])
     small = sum(form.shape) <= 200
     for attempt in range((8 if small else 2) if thorough else 3 * small):
-        if best == 0 or (not thorough and run.objective is not None and attempt):
+        if rank == 0 or (not thorough and run.objective is not None and attempt):
             break
-        mixing = np.linalg.qr(generator.standard_normal((len(roots), best)))[0]
+        mixing = np.linalg.qr(generator.standard_normal((len(roots), rank)))[0]
         first, second = left @ mixing, right @ mixing
         yield from refine(first, first * column_signs(first, second) if form.symmetric else second)
+
+
+def _best_rank(
+    run: Run, points: Callable[[int], Iterator[Any]], best: int, limit: int
+) -> Generator[Any, None, int]:
+    """Yield the points of one rank after another. Strides double while they pay, or nothing is feasible."""
+    yield from points(best)
+    tried = {best}
+    for direction in (1, -1, 1):
+        stride = 1
+        while stride:
+            trial, before = int(np.clip(best + direction * stride, 0, limit)), run.objective
+            if fresh := trial not in tried:
+                tried.add(trial)
+                yield from points(trial)
+            if fresh and (run.objective is None or run.objective != before):
+                best, stride = trial, 2 * stride
+            else:
+                stride = int(stride > 1)
+    return limit if run.objective is None else best
 
 
 def _revived(

@@ -14,7 +14,9 @@ def _fastest(run: Run) -> str:
     form = run.problem.form
     if has_closed_form(form):
         return "direct"
-    return "factored" if serves(form) and min(form.shape) > 40 else "admm"
+    # Where a decomposition takes a millisecond, ADMM is as fast, and is compiled once whatever the rank.
+    small = max(form.shape) * min(form.shape) ** 2 <= 120**3
+    return "factored" if serves(form) and not small else "admm"
 
 
 ROUTE = Route(
@@ -23,6 +25,7 @@ ROUTE = Route(
         "alternating": alternating,
         "factored": factored,
         "direct": Direct,
+        "sharded": deferred("fo_relax.methods.spectral.sharded", "sharded"),
         "ipm": deferred("fo_relax.methods.ipm.spectral", "SpectralIpm"),
     },
     auto_method=_fastest,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fo_relax.forms.component import Dual
+from fo_relax.methods.circles import Direct
 from fo_relax.methods.driver import Review
 from fo_relax.methods.ipm.solver import Ipm, cp, values
 
@@ -35,6 +36,9 @@ class ComponentIpm(Ipm):
     def read(self, value: float) -> Review:
         size = self.form.size
         dual = Dual(np.arange(size), *(self.unit * values(copy, (size, size)) for copy in self.copies))
-        bound = self.form.bound(*self.form.cut(dual))
+        direct, direct_bound = Direct(self.run, {}).closed_form()
+        bound = min(self.form.bound(*self.form.cut(dual)), direct_bound)
         # The cut counts only the entries that one support can hold, so it may be better than the model.
-        return Review(dual._asdict(), min(-value * self.unit, bound), {"z": values(self.z, size)}, bound)
+        return Review(
+            direct | dual._asdict(), min(-value * self.unit, bound), {"z": values(self.z, size)}, bound
+        )

@@ -16,7 +16,6 @@ from fo_relax.methods.spectral.layout import Layout
 from fo_relax.methods.spectral.prover import Prover
 from fo_relax.problems import checks
 from fo_relax.result import Status, relative_gap
-from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
 # Reviews without progress in the estimated gap after which the method gives up.
@@ -51,18 +50,19 @@ class GrowingFactors(Method):
         self.layout, self.prover = Layout(form, self.backend), Prover(run)
         self.observed = self.place(self.layout.observed)
         self.accuracy = min(0.03 * run.settings.tol, 1e-5)
-        self.best_gap, self.failed_gap, self.idle = math.inf, math.inf, 0
+        self.gap, self.best_gap, self.failed_gap, self.idle = math.inf, math.inf, math.inf, 0
         self.seen, self.unproved_seconds = run.iterations, 0.0
-        rank = form.envelope.rank if form.envelope.rank < min(form.shape) else 0
-        self.width = self._width_for(min(rank, 24 if form.envelope.price else rank) + 3)
+        rank = form.envelope.rank
+        rank = min(rank, 7) if form.envelope.price or rank == min(form.shape) else rank
+        self.width, self.value = self.layout.width_for(rank + 1), math.inf
         if tuple(len(start.get(side, ())) for side in ("left", "right")) == form.shape and "values" in start:
-            self.width = max(self.width, self._width_for(len(start["values"])))
-            self._load(start["left"], start["values"], start["right"])
+            kept = max(np.count_nonzero(start["values"] > 1e-12 * start["values"][0]), 1)
+            self.width = max(self.width, self.layout.width_for(kept))
+            self._load(*(start[name][..., :kept] for name in ("left", "values", "right")))
         else:
-            left, values, right = first_triplets(self.prover, self.width)
-            shrunk = form.envelope.prox(values, 1 / self.layout.density)[0]
-            shrunk[form.envelope.rank :] *= 0.1
-            self._load(left, np.maximum(shrunk, 1e-3 * values), right)
+            left, values, right = first_triplets(self.prover, rank)
+            # Further columns would fit the early errors, and only the ridge would wear them down again.
+            self._load(left, values / (1 + form.ridge / self.layout.density), right)
 
     def place(self, observed: Any) -> Any:
         """Put the entries on the device."""
@@ -76,14 +76,16 @@ class GrowingFactors(Method):
     def read(self) -> tuple[Array, Array]:
         """Fetch the scaled and padded factors."""
 
-    def _width_for(self, columns: int) -> int:
-        return min(bucket(min(columns, *self.form.shape), 8), *self.layout.shape)
-
     def _load(self, left: Array, values: Array, right: Array) -> None:
         checks.memory(f"factors of rank {self.width}", 400 * self.width * sum(self.form.shape))
         roots = np.sqrt(values)
         state = self.begin(*self.layout.inward(left * roots, right * roots, self.width))
-        data: Any = self.observed, self.layout.envelope, np.ones(self.width), self.accuracy
+        data: Any = (
+            self.observed,
+            self.layout.envelope,
+            1.0 * (np.arange(self.width) < len(values)),
+            self.accuracy,
+        )
         self.data, self.state = self.backend.put((Completion(*data), state))
 
     def review(self) -> Review:
@@ -93,10 +95,13 @@ class GrowingFactors(Method):
             left, right = np.zeros_like(left), np.zeros_like(right)
         u, values, v = singular_triplets(left, right)
         self.triplets = u, values, u if prover.semidefinite else v
-        self.knee = float(ridge_knee(form.envelope, np.pad(values, (0, form.envelope.rank))))
+        self.knee = float(ridge_knee(form.envelope, values))
         shares, fitted = np.minimum(values / self.knee, 1.0), entries.sample(left, right)
-        self.value = form.constant + entries.value(fitted) + float(form.envelope.value(values, shares))
-        self.used = shares > 1e-4
+        value = form.constant + entries.value(fitted) + float(form.envelope.value(values, shares))
+        self.gained, self.value = relative_gap(self.problem, value, self.value), value
+        # A column is idle if taking it out would move the pull by far less than the gap.
+        idle = 0.02 * min(self.gap, 0.05) * self.knee * form.ridge / (self.layout.density + form.ridge)
+        self.used = values > idle
         dual = form.origin._replace(residual=entries.weight * (fitted - entries.target))
         self._prove_if_due(prover.estimate(dual, (u[:, self.used], v[:, self.used]), self.width))
         relaxed = self.snapshot() | {"shares": shares}
@@ -105,8 +110,8 @@ class GrowingFactors(Method):
     def _prove_if_due(self, estimate: float) -> None:
         run, prover, tol = self.run, self.prover, self.run.settings.tol
         self.gap = relative_gap(self.problem, self.value, estimate)
-        self.idle = 0 if self.gap < 0.98 * self.best_gap else self.idle + 1
-        self.best_gap = self.best_gap if self.idle else self.gap
+        self.idle = 0 if self.gap < 0.98 * self.best_gap or self.gained > 0.01 * self.gap else self.idle + 1
+        self.best_gap = self.best_gap if self.idle else min(self.gap, self.best_gap)
         self.patience = 0 if self.idle >= _PATIENCE else 2**62
         steps, self.seen = run.iterations - self.seen, run.iterations
         self.unproved_seconds += 2e-9 * steps * self.products_per_step * self.width * len(self.form.entries)
@@ -141,39 +146,46 @@ class GrowingFactors(Method):
         # Where singular values tie at the threshold, the gap falls as the root of the primal error.
         wanted = np.clip((0.5 * self.run.settings.tol / max(self.gap, 1e-300)) ** 2, 1e-4, 0.1)
         self.accuracy = max(min(self.accuracy, wanted * inner), 1e-18)
-        if self.backend.agree(inner < 0.02 * self.gap and self._widen()):
+        if inner < self._settled() and self._widen():
             return
         self.data = self.data._replace(accuracy=self.backend.put(self.accuracy))
         self.steps_per_chunk = min(
             self.steps_per_chunk + self.steps_per_chunk // 4, 10 * type(self).steps_per_chunk
         )
 
-    def _widen(self) -> bool:
-        """Put the directions that pull harder than the threshold into idle columns, or into new ones."""
-        u, values, v = (part[..., self.used] for part in self.triplets)
+    def _outside(self) -> tuple[Array, Array, Array]:
+        """Return the singular triplets of the pull, apart from X's own, that pass the threshold, less that."""
+        u, _, v = (part[..., self.used] for part in self.triplets)
         left, pulls, right = self.prover.triplets
         left, right = left - u @ (u.T @ left), right - v @ (v.T @ right)
         left, pulls, right = singular_triplets(left * np.maximum(pulls, 0.0), right)
         excess = pulls - self.form.ridge * self.knee
-        wanted = np.count_nonzero(excess > 0.25 * min(self.gap, 0.1) * pulls)
-        if not wanted or len(values) >= min(self.form.shape):
+        count = min(
+            np.count_nonzero(excess > 0.25 * min(self.gap, 0.1) * pulls), min(self.form.shape) - u.shape[1]
+        )
+        return left[:, :count], excess[:count], right[:, :count]
+
+    def _widen(self) -> bool:
+        """Give the directions that pull harder than the threshold idle columns, or new ones."""
+        u, values, v = (part[..., self.used] for part in self.triplets)
+        left, excess, right = self._outside()
+        if not len(excess):
             return False
-        if len(values) + wanted > self.width:
-            self.width = self._width_for(2 * self.width)
-            self.steps_per_chunk = type(self).steps_per_chunk
-        room = min(self.width, *self.form.shape) - len(values)
-        sizes = np.maximum(excess / (self.layout.density + self.form.ridge), 1e-4 * self.knee)[:wanted][:room]
-        # The columns that are left start small and at random, and find their directions by themselves.
-        noise = (
-            self.prover.generator.standard_normal((size, room - len(sizes))) / math.sqrt(size)
-            for size in self.form.shape
-        )
-        left, right = (
-            np.hstack([old, new[:, : len(sizes)], next(noise)]) for old, new in ((u, left), (v, right))
-        )
-        self._load(left, np.r_[values, sizes, np.full(room - len(sizes), 0.1 * sizes[-1])], right)
-        self.accuracy = max(self.accuracy, 1e-4 * self.gap**2)
+        if len(values) + len(excess) > self.width and 4 * (self.width - len(values)) <= self.width:
+            self.width = self.layout.width_for(self.width + 1)
+            self.prover.estimate(self.prover.dual, (u, v), self.width)
+            left, excess, right = self._outside()
+            self.best_gap = math.inf
+        room = self.width - len(values)
+        sizes = 0.5 * excess[:room] / (self.layout.density + self.form.ridge)
+        self.accuracy = max(self.accuracy, 0.2 * self._settled())
+        self.steps_per_chunk = type(self).steps_per_chunk
+        self._load(np.hstack([u, left[:, :room]]), np.r_[values, sizes], np.hstack([v, right[:, :room]]))
         return True
+
+    def _settled(self) -> float:
+        """Return the primal error below which the gap must be due to missing columns."""
+        return 0.02 * min(self.gap, 1.0) * min(1.0, 50 * self.form.ridge / self.layout.density)
 
     def snapshot(self) -> Arrays:
         return dict(zip(("left", "values", "right"), self.triplets, strict=True))

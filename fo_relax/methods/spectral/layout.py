@@ -44,6 +44,13 @@ class Layout:
         price = form.envelope.price / (self.stiffness * self.length**2)
         self.envelope = Envelope(Ridge(form.ridge / self.stiffness, math.inf), form.envelope.rank, price)
 
+    def width_for(self, columns: int) -> int:
+        """Round a number of columns up to a width. Each is compiled, so where steps are cheap one is skipped."""
+        width = bucket(min(columns, *self.form.shape), 8)
+        if width == 16 and len(self.form.origin.residual) < 300_000:
+            width = 32
+        return min(width, *self.shape)
+
     def inward(self, left: Array, right: Array, width: int) -> tuple[Array, Array]:
         """Return factors scaled, and padded with zeros."""
         first, second = (
