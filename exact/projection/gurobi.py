@@ -1,0 +1,91 @@
+"""One tree over projections on Gurobi's non-convex solver."""
+
+import math
+from typing import Any
+
+import gurobipy as gp
+import numpy as np
+from gurobipy import GRB
+
+from exact.gurobi import licensed_model
+from exact.projection.search import Search
+from exact.search import Row
+
+
+class _Tree:
+    """The Gurobi model of a search, and its callback."""
+
+    def __init__(self, model: gp.Model, search: Search) -> None:
+        self.model, self.search, form = model, search, search.formulation
+        self.failure: BaseException | None = None
+        self.ended = False
+        self._node, self._rounds = -1.0, 0
+        self.variables = v = [model.addVar(*ends) for ends in form.bounds(search.factors)]
+        for products, terms, upper, equal in form.constraints(search.factors):
+            left = gp.quicksum(value * v[i] for value, i in terms)
+            left += gp.quicksum(weight * v[i] * v[j] for weight, i, j in products)
+            model.addConstr(left == upper if equal else left <= upper)
+        for row in search.rows:
+            model.addConstr(self.inequality(row))
+        model.setObjective(gp.quicksum(v[column] for column in form.costs))
+
+    def inequality(self, row: Row) -> Any:
+        return gp.LinExpr(row.values.tolist(), [self.variables[at] for at in row.columns]) >= row.lower
+
+    def __call__(self, model: gp.Model, where: int) -> None:
+        # Gurobi swallows an exception here, and could then still report an optimum.
+        try:
+            if where == GRB.Callback.MIPSOL:
+                self._candidate()
+            elif where == GRB.Callback.MIPNODE and model.cbGet(GRB.Callback.MIPNODE_STATUS) == GRB.OPTIMAL:
+                self._tighten()
+            elif where == GRB.Callback.MIP:
+                bound, nodes = model.cbGet(GRB.Callback.MIP_OBJBND), model.cbGet(GRB.Callback.MIP_NODCNT)
+                self.ended = self.search.report(_known(bound), int(nodes))
+        except BaseException as error:
+            self.failure, self.ended = error, True
+        if self.ended:
+            model.terminate()
+
+    def _candidate(self) -> None:
+        solution = np.array(self.model.cbGetSolution(self.variables))
+        rows = self.search.separate(solution) if self.search.lazy else []
+        for row in rows:
+            self.model.cbLazy(self.inequality(row))
+        if not rows:
+            self.search.accept(solution)
+
+    def _tighten(self) -> None:
+        node = self.model.cbGet(GRB.Callback.MIPNODE_NODCNT)
+        self._node, self._rounds = node, self._rounds + 1 if node == self._node else 0
+        if self._rounds < (2 * self.search.cuts_below_root if node else 30):
+            add = self.model.cbLazy if self.search.lazy else self.model.cbCut
+            for row in self.search.tighten(np.array(self.model.cbGetNodeRel(self.variables))):
+                add(self.inequality(row))
+
+
+def run(search: Search, time_limit: float) -> tuple[float, int]:
+    """Search one tree, and return its scaled bound and its number of nodes."""
+    with licensed_model() as model:
+        tree, cutoff = _Tree(model, search), search.scaled(search.cutoff)
+        model.Params.NonConvex = 2
+        model.Params.LazyConstraints = int(search.lazy)
+        model.Params.PreCrush = 1
+        model.Params.DualReductions = 0
+        model.Params.MIPGap = model.Params.MIPGapAbs = 0.0
+        model.Params.Cutoff = min(cutoff, GRB.INFINITY)
+        model.Params.TimeLimit = min(time_limit, GRB.INFINITY)
+        model.optimize(tree)
+        if tree.failure is not None:
+            raise tree.failure
+        if model.Status == GRB.INTERRUPTED and not tree.ended:
+            search.stopped = search.interrupted = True
+        if model.Status in (GRB.INFEASIBLE, GRB.CUTOFF):
+            return cutoff, int(model.NodeCount)
+        trusted = model.Status in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.INTERRUPTED)
+        return _known(model.ObjBound) if trusted else -math.inf, int(model.NodeCount)
+
+
+def _known(bound: float) -> float:
+    """Gurobi's infinities mean that it has no bound yet."""
+    return bound if abs(bound) < GRB.INFINITY else -math.inf
