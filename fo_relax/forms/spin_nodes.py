@@ -9,6 +9,31 @@ from fo_relax.arrays import Array, Arrays
 from fo_relax.forms.budget import Budget
 from fo_relax.forms.spin import SpinForm
 
+# A million values are one matrix product, which is quicker than any relaxation.
+MOST_ENUMERATED = 21
+
+
+def enumerated(form: SpinForm) -> Array | None:
+    """Return the best spins by trying them all, if few enough are coupled. The first spin is +1."""
+    coupled = np.flatnonzero(form.weights)
+    if len(coupled) > MOST_ENUMERATED:
+        return None
+    spins, half = np.ones(form.size), len(coupled) // 2
+    if half:
+        matrix = form.couplings[coupled][:, coupled].toarray()
+        # s and −s have one value, so the left half keeps its first spin at +1.
+        left, right = _every_sign(half)[::2], _every_sign(len(coupled) - half)
+        values = 2 * left @ matrix[:half, half:] @ right.T
+        values += np.sum(left @ matrix[:half, :half] * left, axis=1)[:, None]
+        values += np.sum(right @ matrix[half:, half:] * right, axis=1)
+        row, column = np.unravel_index(values.argmin(), values.shape)
+        spins[coupled] = np.r_[left[row], right[column]]
+    return spins
+
+
+def _every_sign(count: int) -> Array:
+    return 1.0 - 2.0 * (np.arange(2**count)[:, None] >> np.arange(count) & 1)
+
 
 def pack(certificate: Arrays, capacity: int) -> Array:
     """Return a certificate as one row, with room for `capacity` triangles."""
@@ -25,7 +50,7 @@ def unpack(row: Array, size: int) -> Arrays:
 
 @dataclass(frozen=True, eq=False)
 class SpinBranching:
-    """A node's cut is a constant: the bound of the form that its fixings leave."""
+    """A node's cut is a constant: the bound of the form that its fixings leave, or a small one's optimum."""
 
     form: SpinForm
     root_bound: float
@@ -49,8 +74,11 @@ class SpinBranching:
         return ties
 
     def cuts(self, duals: Array, fixed: Array) -> tuple[Array, Array]:
-        bounds = [
-            self.form.tied(self.ties(row)).certified(unpack(dual, self.form.size))
-            for dual, row in zip(duals, fixed, strict=True)
-        ]
-        return np.array([self.form.rounded(bound) for bound in bounds]), np.zeros(fixed.shape)
+        bounds = [self._bound(dual, row) for dual, row in zip(duals, fixed, strict=True)]
+        return np.array(bounds), np.zeros(fixed.shape)
+
+    def _bound(self, dual: Array, fixed: Array) -> float:
+        node = self.form.tied(self.ties(fixed))
+        if (spins := enumerated(node)) is not None:
+            return node.value(spins)
+        return self.form.rounded(node.certified(unpack(dual, node.size)))

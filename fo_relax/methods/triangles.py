@@ -41,7 +41,7 @@ class Rounds:
         self.active = np.flatnonzero(self.norms)
         self.unit = float(np.sqrt(np.mean(self.norms[self.active] ** 2))) if form.edges else 1.0
         self.penalty = 4 * self.unit / math.sqrt(form.size)
-        self.escapes = np.zeros((len(self.active), 0))
+        self.diagonal, self.escapes = form.weights, np.zeros((len(self.active), 0))
         # A column of zeros would stay zero, so every start is disturbed a little.
         factor = 0.003 * random.standard_normal((form.size, rank))
         self.triangles, self.multipliers = np.zeros((0, 3), dtype=np.int64), np.zeros(0)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from fo_relax.forms.spin_nodes import MOST_ENUMERATED
 from fo_relax.methods.burer_monteiro import BurerMonteiro
 from fo_relax.methods.triangles import MOST_SPINS, Triangles
 from fo_relax.result import Status
@@ -15,7 +16,8 @@ from fo_relax.search.tree import tree_engine
 def _auto_engines(run: Run) -> list[str]:
     """Linear bounds are nearly tight on sparse graphs, and of little use on dense ones."""
     form = run.problem.form
-    return ["tree"] if form.edges > 6 * form.size and form.size <= MOST_SPINS else ["gurobi", "scip"]
+    dense = form.edges > 6 * form.size and form.size <= MOST_SPINS
+    return ["tree"] if dense or form.size <= MOST_ENUMERATED else ["gurobi", "scip"]
 
 
 def _linear(run: Run, engine: str) -> Status:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fo_relax.arrays import Array
 from fo_relax.errors import UnavailableError
-from fo_relax.forms.spin_nodes import SpinBranching, pack, unpack
+from fo_relax.forms.spin_nodes import SpinBranching, enumerated, pack, unpack
 from fo_relax.kernels.triangles import improve
 from fo_relax.methods.driver import chunk
 from fo_relax.methods.triangles import MOST_SPINS, STEPS, Rounds, dimensions
@@ -31,6 +31,7 @@ class SpinRelaxer:
         self.random = np.random.default_rng(run.settings.seed)
         self.rounder = Rounder(run, self.random)
         _, self.rank, self.capacity = dimensions(self.form)
+        self._no_dual = np.zeros(self.form.size + 4 * self.capacity)
 
     def admit(self, slot: int, fixed: Array, warm: Array | None) -> None:
         size, self.ties = self.form.size, self.branching.ties(fixed)
@@ -43,12 +44,17 @@ class SpinRelaxer:
             names = np.where(self.ties == 0, np.arange(1, size + 1), self.ties).astype(np.int64)
             triangles = start["triangles"].astype(np.int64)
             start["triangles"] = np.sign(triangles) * names[np.abs(triangles) - 1]
-        self.rounds = Rounds(self.form.tied(self.ties), start, self.random)
+        node = self.form.tied(self.ties)
+        self.rounds, self.solution = Rounds(node, start, self.random), enumerated(node)
         self.is_root, self.best = not self.ties[1:].any(), -math.inf
         self.estimates: list[float] = []
 
     def advance(self, cutoff: float) -> Finished:
         run, rounds, backend = self.run, self.rounds, self.run.backend
+        if self.solution is not None:
+            spins = np.where(self.ties == 0, self.solution, self.ties)
+            run.offer(self.form.point(spins))
+            return self._finished(spins[:, None] * np.eye(1, self.rank), self._no_dual)
         data, state = backend.put(rounds.lagrangian())
         # Large rounds are made in parts, so that the time limit is noticed between them.
         parts = 1 if self.form.size <= 512 else 10
@@ -68,17 +74,20 @@ class SpinRelaxer:
             return Finished(*[np.zeros(0, dtype=int)] * 4)
         if self.is_root and run.objective is not None:
             close_by_rounding(run, run.problem.sign * run.objective)
-        self.factor = np.where(self.ties[:, None] == 0, rounds.factor, np.outer(self.ties, rounds.factor[0]))
+        factor = np.where(self.ties[:, None] == 0, rounds.factor, np.outer(self.ties, rounds.factor[0]))
+        return self._finished(factor, pack(self.certificate, self.capacity))
+
+    def _finished(self, factor: Array, dual: Array) -> Finished:
+        self.factor, rounds = factor, self.rounds
         z = np.clip((1 - self.factor @ self.factor[0]) / 2, 0.0, 1.0)
         z = np.where(rounds.norms > 0, z, np.round(z))  # Nothing is gained by branching on a loose spin.
         warm = np.r_[self.factor.ravel(), pack(rounds.certificate(), self.capacity)].astype(np.float32)
-        dual = pack(self.certificate, self.capacity)
         return Finished(np.zeros(1, dtype=int), dual[None], z[None, self.branching.columns + 1], warm[None])
 
     def _promising(self, cutoff: float) -> bool:
         """Return whether a few more rounds at the recent pace would prune the node."""
         estimates = self.estimates
-        if len(estimates) >= _MOST_ROUNDS or not self.rounds.form.edges:
+        if len(estimates) >= _MOST_ROUNDS:
             return False
         if len(estimates) < 3:
             return True
@@ -98,4 +107,4 @@ class SpinRelaxer:
 
     def leaf(self, fixed: Array) -> Array:
         self.run.offer(self.form.point(self.branching.ties(fixed)))
-        return np.zeros(self.form.size + 4 * self.capacity)
+        return self._no_dual

@@ -42,7 +42,7 @@ def _packed(matrix: Any, rows: Any, columns: Any) -> tuple[Any, Any]:
 def by_scs(matrix: Any, tolerance: float) -> tuple[Any, float]:
     lift, side = _packed(matrix, *np.triu_indices(len(matrix)))
     model, started = {"A": lift, "b": side, "c": np.ones(len(matrix))}, time.perf_counter()
-    settings = {"eps_abs": tolerance / 10, "eps_rel": tolerance, "time_limit_secs": PEER_SECONDS}
+    settings = {"eps_abs": tolerance, "scale": 1.0, "eps_rel": tolerance, "time_limit_secs": PEER_SECONDS}
     solution = scs.solve(model, {"s": [len(matrix)]}, verbose=False, **settings)
     return solution["x"], time.perf_counter() - started
 
@@ -72,7 +72,7 @@ def peer(solver: Solver, problem: Any, exact: float) -> Peer:
     form = problem.form
     unit = float(np.sqrt(form.couplings.power(2).sum() / form.size))
     matrix = form.couplings.toarray() / unit
-    for tolerance in (3e-3, 1e-3, 1e-4, 1e-5):
+    for tolerance in (3e-3, 1e-3, 3e-4, 1e-4, 1e-5):
         diagonal, seconds = solver(matrix, tolerance)
         diagonal = np.nan_to_num(diagonal)
         least = np.linalg.eigvalsh(matrix + np.diag(diagonal))[0]
@@ -156,8 +156,9 @@ def run(quick: bool, data: Path | None) -> Iterator[Row]:
         names = cases if data is None else few if quick else few + more
         return ((name, cases[name][0]) for name in names)
 
-    by_qics(1 - np.eye(8), ACCURACY)  # It compiles its own kernels on first use.
-    for name, problem in chosen(("bqp100-1", "bqp250-1"), ("bqp500-1", "bqp1000-2", "G1", "G22")):
+    for size in (8, 101, 251):
+        by_qics(1 - np.eye(size), 0.1)  # It compiles its own kernels on first use, and picks them by size.
+    for name, problem in chosen(("bqp100-1", "bqp250-1"), ("bqp1000-2", "G1", "G22")):
         yield against_peers(name, problem)
     for name, problem in chosen(("bqp250-1", "G1"), ("bqp1000-2", "G22")):
         yield against_floor(name, problem)

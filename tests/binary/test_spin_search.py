@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from spin_cases import KINDS, best, case, complete_graph, every_point
 
 import fo_relax as fr
+from fo_relax.forms import spin_nodes
 from fo_relax.routes.spin import ROUTE
 from fo_relax.search import spin_master
 from fo_relax.search.cycles import Cycles
@@ -17,6 +18,20 @@ def engine(request):
     if request.param == "gurobi":
         pytest.importorskip("gurobipy")
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def little_enumeration(monkeypatch):
+    """Otherwise the tree would try every point of these small problems, and bound none."""
+    monkeypatch.setattr(spin_nodes, "MOST_ENUMERATED", 5)
+
+
+@given(st.sampled_from(KINDS), st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.3, 1]))
+def test_small_nodes_are_enumerated(kind, seed, size, density):
+    problem, values = case(kind, seed, size, density)
+    spins = spin_nodes.enumerated(problem.form)
+    assert spins[0] == 1
+    assert problem.objective(problem.form.point(spins)) == pytest.approx(best(problem, values))
 
 
 @pytest.fixture
@@ -47,6 +62,17 @@ def test_the_model_is_exact_without_added_triangles(engine, unaided, kind, monke
     assert result.objective == pytest.approx(best(problem, values))
 
 
+@pytest.mark.parametrize("penalty", [1e2, 1e5])
+def test_a_large_penalty_does_not_drown_the_cost(engine, penalty, monkeypatch):
+    """Choose exactly four of ten, with the constraint as a penalty whose constant is left out."""
+    monkeypatch.undo()
+    cost, points = np.random.default_rng(0).standard_normal((10, 10)), every_point(10)
+    matrix = cost + penalty * (np.ones((10, 10)) - 8 * np.eye(10))
+    result = fr.solve(fr.BinaryQuadratic(matrix), engine=engine, gap=1e-3 / penalty)
+    assert result.status == "optimal"
+    assert np.array_equal(result.x, points[np.sum(points @ matrix * points, axis=1).argmin()])
+
+
 def frustrated():
     """Nearly equal weights on a complete graph: no relaxation here closes it without branching."""
     matrix = np.triu(1 + 0.02 * np.random.default_rng(1).random((9, 9)), 1)
@@ -62,7 +88,8 @@ def test_engines_branch_where_triangles_fall_short(engine):
     assert result.relaxation_bound > 1.001 * optimum
 
 
-def test_a_proof_is_checked_and_a_forged_one_refused(tmp_path):
+def test_a_proof_is_checked_and_a_forged_one_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(spin_nodes, "MOST_ENUMERATED", 0)
     problem, optimum = frustrated()
     fr.save(tmp_path / "run", fr.solve(problem, proof=True))
     result = fr.load(tmp_path / "run")
