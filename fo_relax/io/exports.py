@@ -144,22 +144,14 @@ def _master(result: Result) -> tuple[Any, Array | None]:
 
     from exact.root import linear_master, root_loop
     from exact.search import Search
-    from fo_relax.routes import route_for
     from fo_relax.runtime.backend import Backend
     from fo_relax.runtime.run import Run, Settings
 
     problem = result.problem
-    prepare = getattr(route_for(problem).engines.get("scip"), "prepare", None)
-    if prepare is None or not result.certificate or not np.isfinite(result.relaxation_bound):
-        raise InputError(f"this {problem.family} result has no master problem to export")
-    # A run without the incumbent fixes nothing, so the master keeps every indicator, in order.
     run = Run(problem, Settings(), Backend("cpu"))
-    run.relaxed = result.relaxed
     with run.backend.active():
-        run.certify(result.certificate)
-        handover = prepare(run)
+        handover, start = _handover(run, result)
         search, size = Search(handover.master, handover.oracle, 1e-4, None), handover.master.indicators
-        start = None if result.support is None else _start(result, size)
         tight = [] if start is None else handover.oracle(start, np.inf).cuts
         search.rows = search.rows_of([*handover.cuts, *tight])
         if handover.root is not None:
@@ -175,14 +167,34 @@ def _master(result: Result) -> tuple[Any, Array | None]:
     model = linear_master(search)
     model.changeObjectiveSense(highspy.ObjSense(problem.sign))
     model.changeColsIntegrality(size, np.arange(size), np.full(size, highspy.HighsVarType.kInteger))
-    names = _names(getattr(problem, "labels", None), size) + [f"x{at}" for at in range(first - size)]
+    names = _names(problem, getattr(handover.oracle, "columns", range(size)), size)
+    names += [f"x{at}" for at in range(first - size)]
     for column, name in enumerate(names + [f"theta{at}" for at in range(len(search.cost) - first)]):
         model.passColName(column, name)
     return model, start
 
 
-def _names(labels: Any, size: int) -> list[str]:
+def _handover(run: Any, result: Result) -> tuple[Any, Array | None]:
+    from fo_relax.routes import route_for
+
+    prepare = getattr(route_for(run.problem).engines.get("scip"), "prepare", None)
+    if prepare is None or not result.certificate or not np.isfinite(result.relaxation_bound):
+        raise InputError(f"this {run.problem.family} result has no master problem to export")
+    run.relaxed = result.relaxed
+    run.certify(result.certificate)
+    # A run without the incumbent fixes nothing, so the master keeps every indicator, in order.
+    handover = prepare(run)
+    if run.x is None:
+        return handover, None if result.support is None else _start(result, handover.master.indicators)
+    # This master is built around an incumbent, and has found one for itself.
+    if result.x is not None and run.offer(result.x):
+        handover = prepare(run)
+    return handover, handover.start
+
+
+def _names(problem: Any, columns: Any, size: int) -> list[str]:
     """Name indicators by position. A label follows, cut down to what no reader can take for syntax."""
-    if labels is None or len(labels) != size:
-        return [f"z{at}" for at in range(size)]
-    return [f"z{at}_{re.sub('[^A-Za-z0-9]+', '_', str(label))[:40]}" for at, label in enumerate(labels)]
+    names, labels = [f"z{at}" for at in columns], getattr(problem, "labels", None)
+    if labels is not None and len(labels) > max(columns):
+        names = [f"z{at}_{re.sub('[^A-Za-z0-9]+', '_', str(labels[at]))[:40]}" for at in columns]
+    return names + [f"helper{at}" for at in range(size - len(names))]

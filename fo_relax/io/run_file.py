@@ -66,6 +66,12 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     history = [line._replace(phase=phases.index(line.phase)) for line in result.history]  # type: ignore[arg-type]
     fields = {name: getattr(result, name) for name in STORED if name != "phases"}
     fields |= {"history": np.array(history, dtype=np.float64).reshape(-1, 5), "phases": phases}
+    for name in ("certificate", "proof", "state", "relaxed", "frontier"):
+        # Arithmetic turns an array with no axes into a scalar, which JSON would turn into a plain number.
+        held = fields[name] or {}
+        fields[name] = fields[name] and held | {
+            k: np.asarray(v) for k, v in held.items() if isinstance(v, np.generic)
+        }
     arrays: Arrays = {}
     header = {
         "version": __version__,

@@ -15,6 +15,8 @@ from fo_relax.runtime import cache
 
 Tree = TypeVar("Tree")
 
+# On a CPU, smaller arrays stay NumPy's: compiled code takes one in a tenth of the time of a device_put.
+_SMALL_BYTES = 2**14
 _EXECUTABLES: dict[Any, Callable[..., Any]] = {}
 
 
@@ -34,6 +36,7 @@ class Backend:
         self.name = "cpu" if on_cpu else f"{self.device.platform} ({self.device.device_kind})"
         self.precision = precision if precision != "auto" else "float64" if on_cpu else "float32"
         self.compile_seconds = 0.0
+        self._placement = jax.sharding.SingleDeviceSharding(self.device)
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -43,8 +46,19 @@ class Backend:
             yield
 
     def put(self, tree: Tree) -> Tree:
-        """Copy a pytree to the device, its floats in the working precision."""
-        return jax.device_put(jax.tree.map(self._cast, tree), self.device)
+        """Copy a pytree to the device, its floats in the working precision. Only `call` and `get` read it."""
+
+        def place(leaf: Any) -> Any:
+            leaf = self._cast(leaf)
+            if isinstance(leaf, np.ndarray) and leaf.nbytes < self._small:
+                return leaf.copy()
+            return jax.device_put(leaf, self.device)
+
+        return jax.tree.map(place, tree)
+
+    @property
+    def _small(self) -> int:
+        return _SMALL_BYTES if self.device.platform == "cpu" else 0
 
     def _cast(self, leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
@@ -64,14 +78,15 @@ class Backend:
     def call(self, function: Callable[..., Tree], *arguments: Any, **static: Any) -> Tree:
         """Run a module-level function, jitted, on pytrees from `put`. Keywords are compile-time constants."""
         leaves, structure = jax.tree.flatten(arguments)
-        signature = tuple((leaf.shape, leaf.dtype, leaf.sharding) for leaf in leaves)
+        own = self._placement
+        signature = tuple((leaf.shape, leaf.dtype, getattr(leaf, "sharding", own)) for leaf in leaves)
         key = (function, tuple(static.items()), structure, signature)
         if key not in _EXECUTABLES:
             started = time.perf_counter()
             build = partial(_compile, partial(function, **static), arguments, self.device)
             _EXECUTABLES[key] = cache.compiled(build, function, static, arguments, self.device)
             self.compile_seconds += time.perf_counter() - started
-        with jax.transfer_guard("disallow"):
+        with jax.transfer_guard("allow" if self._small else "disallow"):
             return _EXECUTABLES[key](*arguments)
 
     def agree(self, value: float) -> float:

@@ -146,13 +146,13 @@ def _name(value: Any) -> Any:
 def _entry(function: Any, static: dict[str, Any], arguments: Any, device: Any) -> Path | None:
     """Return the file for one call's executable; None if it is not to be kept."""
     leaves, structure = jax.tree.flatten(arguments)
-    if _folder is None or any(leaf.devices() != {device} for leaf in leaves):
+    if _folder is None or any(isinstance(leaf, jax.Array) and leaf.devices() != {device} for leaf in leaves):
         return None
     try:
         call = _name((function, list(static.items()), structure))
     except LookupError:
         return None
-    types = [(leaf.shape, str(leaf.dtype), leaf.weak_type) for leaf in leaves]
+    types = [(leaf.shape, str(leaf.dtype), getattr(leaf, "weak_type", False)) for leaf in leaves]
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     return _folder / _digest(
         call, types, flags, device.id, device.device_kind, device.client.platform_version
