@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from fo_relax.arrays import Array
+from fo_relax.forms.definite import AnchoredForm
 from fo_relax.forms.extent import transposition
-from fo_relax.forms.spectral import SpectralForm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GramForm(SpectralForm):
+class GramForm(AnchoredForm):
     """A semidefinite form with the trace as its cost, a ridge, and equality rows: hard, or at a price."""
 
     kind: ClassVar[str] = "gram"

@@ -41,7 +41,7 @@ class MinimumRankProblem(SpectralProblem):
             structure="semidefinite",
             envelope=Envelope(Ridge(0.0, radius), size if self.rank is None else min(self.rank, size), 1.0),
             rows=rows,
-            scale=unit / max(radius, unit),
+            scale=unit / min(max(radius, unit), 1e6 * unit),
             unit=unit,
             **known,
         )

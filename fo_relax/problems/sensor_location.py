@@ -99,12 +99,15 @@ class SensorLocation(SpectralProblem):
         ]
         guess = geometry.classical_scaling(self._paths)[:, : self.rank + 2]
         unit = float(np.sum(guess**2)) or float(np.abs(self._measured[2]).sum()) or 1.0
+        stacked = Rows.stacked(*rows) if rows else None
         return GramForm(
             shape=(count, count),
             structure="semidefinite",
             envelope=Envelope(Ridge(ridge, np.inf), min(self.rank, count), 0.0),
             linear=np.eye(count),
-            rows=Rows.stacked(*rows) if rows else None,
+            rows=stacked,
+            # Positive multipliers add a graph Laplacian to the cost.
+            anchor=stacked and np.full(len(stacked), float(kinds[0][1])),
             scale=unit + ridge * unit**2 / 2,
             unit=unit,
             guess=guess,
