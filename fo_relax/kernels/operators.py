@@ -7,7 +7,11 @@ each piece has to be scattered.
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+# Pieces that are wider than this have an even width.
+NARROW = 8
 
 
 class Operator(NamedTuple):
@@ -18,13 +22,17 @@ class Operator(NamedTuple):
     rows: Any
 
 
-def sum_segments(entries: Float[Array, "pieces width"], owners: Any, count: int) -> Float[Array, " count"]:
-    """Return the sum of each owner's pieces."""
-    width = entries.shape[1]
-    # XLA fuses a few additions with what comes before them, but not a reduction over a short axis.
-    sums = (
-        sum((entries[:, at] for at in range(1, width)), entries[:, 0]) if width <= 8 else entries.sum(axis=1)
-    )
+def sum_pieces(first: Float[Array, "pieces width"], second: Float[Array, "pieces width"]) -> tuple[Any, Any]:
+    """Return the sums along the rows of two arrays.
+
+    On a CPU, XLA fuses a reduction of two arrays with what computes them, but not a reduction of one.
+    """
+    zero = jnp.zeros((), first.dtype)
+    return jax.lax.reduce((first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
+
+
+def sum_by_owner(sums: Float[Array, " pieces"], owners: Any, count: int) -> Float[Array, " count"]:
+    """Return the total of each owner's pieces."""
     if owners is None:
         return sums
     return jax.ops.segment_sum(sums, owners, count, indices_are_sorted=True, mode="promise_in_bounds")
@@ -32,5 +40,14 @@ def sum_segments(entries: Float[Array, "pieces width"], owners: Any, count: int)
 
 def multiply(operator: Operator, vector: Float[Array, " columns"], count: int) -> Float[Array, " count"]:
     """Return the product of a matrix with `count` rows and a vector."""
-    gathered = vector.at[operator.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return sum_segments(operator.values * gathered, operator.rows, count)
+
+    def terms(span: Any) -> Any:
+        picked = vector.at[operator.columns[:, span]]
+        return operator.values[:, span] * picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    if (width := operator.values.shape[1]) <= NARROW:
+        entries = terms(slice(None))
+        sums = sum((entries[:, at] for at in range(1, width)), entries[:, 0])
+    else:
+        sums = jnp.add(*sum_pieces(terms(slice(width // 2)), terms(slice(width // 2, None))))
+    return sum_by_owner(sums, operator.rows, count)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from fo_relax.forms.penalty import Penalty
-from fo_relax.kernels.operators import Operator, multiply, sum_segments
+from fo_relax.kernels.operators import Operator, multiply, sum_by_owner, sum_pieces
 
 
 class Point(NamedTuple):
@@ -25,7 +25,7 @@ class Relaxation(NamedTuple):
 
     cost: Any
     price: Any
-    penalty: Penalty
+    penalty: Penalty  # Its ridge is None if there is none.
     owners: Any
     z_lower: Any
     z_upper: Any
@@ -46,22 +46,26 @@ def switch(problem: Relaxation, target: Point, steps: Point, guess: Any) -> tupl
     """
     ridge, lower, upper, _ = problem.penalty
     resolution = 10 * jnp.finfo(guess.dtype).eps
+    stiffness = 1 / steps.x
 
     def levels(z: Any) -> tuple[Any, Any, Any]:
-        gate = z[problem.owners][:, None]
-        spread = jnp.maximum(gate + steps.x * ridge, 1e-12)
-        return gate, spread, jnp.clip(target.x / spread, lower, upper)
+        gate = z.at[problem.owners].get(mode="promise_in_bounds", wrap_negative_indices=False)[:, None]
+        narrowing = 1 / jnp.maximum(gate if ridge is None else gate + steps.x * ridge, 1e-12)
+        return gate, narrowing, jnp.clip(target.x * narrowing, lower, upper)
+
+    def derivatives(z: Any) -> tuple[Any, Any]:
+        gate, narrowing, level = levels(z)
+        held = (level <= lower) | (level >= upper)
+        slopes = jnp.where(held, level * (gate * level - target.x) * stiffness, 0.0)
+        bends = level**2 * jnp.where(held, stiffness, 0.0 if ridge is None else ridge * narrowing)
+        if ridge is not None:
+            slopes += jnp.where(held, ridge, -ridge) * level**2 / 2
+        slope, bend = (sum_by_owner(sums, problem.owners, z.size) for sums in sum_pieces(slopes, bends))
+        return slope + (z - target.z) / steps.z, bend + 1 / steps.z
 
     def newton(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, z, below, above, _ = carry
-        gate, spread, level = levels(z)
-        held = (level <= lower) | (level >= upper)
-        slopes = jnp.where(
-            held, level * (ridge * level / 2 + (gate * level - target.x) / steps.x), -ridge * level**2 / 2
-        )
-        bends = level**2 * jnp.where(held, 1 / steps.x, ridge / spread)
-        slope = sum_segments(slopes, problem.owners, z.size) + (z - target.z) / steps.z
-        bend = sum_segments(bends, problem.owners, z.size) + 1 / steps.z
+        slope, bend = derivatives(z)
         below, above = jnp.where(slope < 0, z, below), jnp.where(slope > 0, z, above)
         trial = jnp.clip(z - slope / bend, problem.z_lower, problem.z_upper)
         inside = ((below < trial) & (trial < above)) | (jnp.abs(trial - z) <= resolution)

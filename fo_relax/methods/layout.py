@@ -8,7 +8,7 @@ from scipy import sparse
 from fo_relax.arrays import Array
 from fo_relax.forms.indicator import IndicatorForm
 from fo_relax.forms.penalty import Penalty
-from fo_relax.kernels.operators import Operator
+from fo_relax.kernels.operators import NARROW, Operator
 from fo_relax.kernels.primal_dual import Point, Relaxation
 from fo_relax.runtime.backend import bucket
 
@@ -19,7 +19,7 @@ _SMALL = 512
 def padded(size: int, least: int) -> int:
     """Round a size up, by at most an eighth once it is large."""
     top = bucket(size, least)
-    grain = top if top <= 2 * _SMALL else top // 16
+    grain = top if top <= 2 * least else top // 16
     return max(-(-size // grain), 1) * grain
 
 
@@ -39,7 +39,7 @@ class Pieces(NamedTuple):
 def pieces(owners: Array, count: int, least: int) -> Pieces:
     """Cut segments into pieces of the width that costs least. A piece costs about three entries more."""
     lengths = np.bincount(owners, minlength=count)
-    widths = [1] if len(owners) <= 2 * _SMALL else [1, 2, 3, 4, 6, 8, 32, 64, 128, 256]
+    widths = [1] if len(owners) <= 2 * _SMALL else [1, 2, 3, 4, 6, 8, 16, 32, 64, 128, 256]
     width = min(widths, key=lambda each: np.sum(-(-lengths // each)) * (each + 3))
     counts, order = -(-lengths // width), np.argsort(owners, kind="stable")
     slots = np.empty(len(owners), dtype=np.int64)
@@ -47,7 +47,7 @@ def pieces(owners: Array, count: int, least: int) -> Pieces:
     slots[order] = np.arange(len(owners)) + starts[owners[order]]
     used = np.repeat(np.arange(count, dtype=np.int32), counts)
     return Pieces(
-        slots, np.pad(used, (0, padded(len(used), least) - len(used)), constant_values=count - 1), width
+        slots, np.pad(used, (0, padded(len(used), least if width == 1 else 16) - len(used)), constant_values=count - 1), width
     )
 
 
@@ -55,6 +55,7 @@ def operator(rows: Array, columns: Array, values: Array, count: int) -> Operator
     """Return the matrix with these entries and `count` rows."""
     layout = pieces(rows, count, 2 * _SMALL)
     longest = int(np.bincount(rows, minlength=1).max())
+    longest += longest % 2 if longest > NARROW else 0
     if len(rows) > 2 * _SMALL and longest * count <= len(layout.owners) * (layout.width + 3):
         order, rank = np.argsort(rows, kind="stable"), np.empty(len(rows), dtype=np.int64)
         rank[order] = np.arange(len(rows)) - np.searchsorted(rows[order], rows[order])
@@ -108,7 +109,7 @@ def lay_out(form: IndicatorForm, unit: float) -> tuple[Relaxation, Pieces]:
     relaxation = Relaxation(
         cost=layout.fill(form.cost / unit),
         price=per_indicator(form.price / unit, 0.0),
-        penalty=Penalty(layout.fill(ridge / unit), layout.fill(lower), layout.fill(upper), None),
+        penalty=Penalty(layout.fill(ridge / unit) if ridge.any() or cells <= _SMALL else None, layout.fill(lower), layout.fill(upper), None),
         owners=layout.owners,
         z_lower=per_indicator(form.z_lower, 1.0),
         z_upper=per_indicator(form.z_upper, 1.0),

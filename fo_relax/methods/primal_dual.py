@@ -77,23 +77,18 @@ def _step(data: Data, state: State) -> State:
     # A gradient step leaves less room for reflection, and a loss may be undefined outside the bounds.
     reflection = 1.0 if coupling is None else 0.4 if coupling.loss is None else 0.0
 
-    def advance(point: Point, guess: Any) -> Point:
-        gradient = 0.0 if coupling is None else _gradient(coupling, point.x)
-        return hybrid_gradient(problem, point, steps, gradient, guess)
-
-    def halpern(index: Any, carry: tuple[Point, Any]) -> tuple[Point, Any]:
-        point, guess = carry
-        new, pull = advance(point, guess), 1 / (state.age + index.astype(guess.dtype) + 2)
-        return jax.tree.map(
+    def halpern(index: Any, carry: tuple[Point, Point]) -> tuple[Point, Point]:
+        pull = 1 / (state.age + index.astype(state.age.dtype) + 1)
+        point = jax.tree.map(
             lambda old, fresh, anchor: (1 - pull) * (fresh + reflection * (fresh - old)) + pull * anchor,
-            point,
-            new,
+            *carry,
             state.anchor,
-        ), new.z
+        )
+        gradient = 0.0 if coupling is None else _gradient(coupling, point.x)
+        return point, hybrid_gradient(problem, point, steps, gradient, carry[1].z)
 
-    count = PrimalDual.iterations_per_step - 1
-    point, guess = jax.lax.fori_loop(0, count, halpern, (state.point, state.latest.z))
-    latest = advance(point, guess)
+    count = PrimalDual.iterations_per_step
+    point, latest = jax.lax.fori_loop(0, count, halpern, (state.point, state.latest))
     move = jax.tree.map(jnp.subtract, latest, point)
     cross = 2 * move.y @ image(problem, move.x, move.z)
     error = jnp.sqrt(jnp.maximum(sum(_norms(move, steps)) - cross, 0.0))
