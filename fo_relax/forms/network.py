@@ -98,14 +98,25 @@ class NetworkForm:
     def nodes(self) -> int:
         return self.demand.shape[1]
 
+    @property
+    def ends(self) -> Array:
+        """Each piece's origin and destination. Only networks that have them are solved in this form."""
+        assert self.shipments.ends is not None
+        return self.shipments.ends
+
     @cached_property
     def most_toll(self) -> Array:
         return np.where(self.capacity < self.shipments.sizes.sum(), self.overflow_cost, 0.0)
 
     @cached_property
+    def soft_toll(self) -> Array:
+        """The price of overflow where that is allowed and possible, and zero elsewhere."""
+        return np.nan_to_num(self.most_toll, posinf=0.0)
+
+    @cached_property
     def ceiling(self) -> float:
         """More than any design costs with flows that have no cycle. A bound above it proves infeasibility."""
-        dearest = np.sort(self.flow_cost + np.nan_to_num(self.most_toll, posinf=0.0))[-self.nodes :].sum()
+        dearest = np.sort(self.flow_cost + self.soft_toll)[-self.nodes :].sum()
         return 2 * float(self.price.sum() + self.shipments.sizes.sum() * dearest) or 1.0
 
     def cut(self, potentials: Array, tolls: Array) -> Cut:
@@ -116,36 +127,41 @@ class NetworkForm:
         """
         tolls, (unit, sizes, *_) = np.clip(tolls, 0.0, self.most_toll), self.shipments
         lengths, gains = self.flow_cost + tolls, tolls * self.capacity
+        tails, heads = self.edges.T.copy()
         # In tiles that stay in the cache: all edges times all pieces may be a billion numbers.
-        for first in range(0, len(sizes), 512):
-            tile, weights = (
-                np.ascontiguousarray(potentials[:, first : first + 512]),
-                sizes[first : first + 512],
-            )
+        for first in range(0, len(sizes), 256):
+            tile, weights = potentials[:, first : first + 256].copy(), sizes[first : first + 256]
+            buffers = np.empty((2, 128, len(weights)))
             for start in range(0, len(lengths), 128):
                 span = slice(start, start + 128)
-                rise = tile[self.edges[span, 1]]
-                rise -= tile[self.edges[span, 0]]
+                rise, behind = buffers[:, : len(lengths[span])]
+                tile.take(heads[span], axis=0, out=rise, mode="clip")
+                rise -= tile.take(tails[span], axis=0, out=behind, mode="clip")
                 if not self.directed:
                     np.abs(rise, out=rise)
-                gains[span] += np.maximum(rise, lengths[span, None], out=rise) @ weights
+                behind[:] = lengths[span, None]
+                gains[span] += np.maximum(rise, behind, out=rise) @ weights
         gains -= lengths * sizes.sum()
         # Far more than the rounding of these sums, so that huge arrays cannot prove anything by it.
         rounding = 1e-14 * sizes.sum() * (np.abs(potentials).max() + lengths)
         paid = sizes @ unit.multiply(potentials.T).sum(axis=1)
         return Cut(float(paid - rounding.max()), self.price - gains - rounding)
 
-    def least(self, cut: Cut) -> float:
-        """Return a cut's minimum over fractional designs within the tightest of the limits."""
+    def proved(self, cut: Cut) -> float:
+        """Return a cut's minimum over fractional designs within the tightest mixture of the limits."""
         gains = np.where(self.existing, 0.0, np.maximum(-cut.slope, 0.0))
         most = gains.sum()
-        for weights, allowance in zip(self.limits, self.allowance, strict=True):
+        limits = (
+            np.c_[self.limits, self.allowance] / np.where(self.allowance > 0, self.allowance, 1.0)[:, None]
+        )
+        for mixture in np.linspace(limits[0], limits[-1], 20 * len(limits) - 19) if len(limits) else ():
+            weights, allowance = mixture[:-1], mixture[-1]
             order = np.argsort(-gains / np.maximum(weights, 1e-200))
             order = order[weights[order] > 0]
             room = allowance - np.cumsum(weights[order]) + weights[order]
             most = min(most, gains[weights == 0].sum() + gains[order] @ np.clip(room / weights[order], 0, 1))
         value = float(cut.constant + cut.slope[self.existing].sum() - most)
-        return value if math.isfinite(value) else -math.inf
+        return -math.inf if not math.isfinite(value) else math.inf if value > self.ceiling else value
 
 
 class Explicit(NamedTuple):

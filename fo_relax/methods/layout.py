@@ -1,5 +1,6 @@
 """Laying an indicator form out for the device: pieces, padding and the diagonal preconditioner."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from fo_relax.runtime.backend import bucket
 
 # Up to this many entries all problems have the same shapes, and so share one compilation.
 _SMALL = 512
+_WIDTHS = (1, 2, 3, 4, 6, 8, 16, 32, 64, 128, 256)
 
 
 def padded(size: int, least: int) -> int:
@@ -36,10 +38,10 @@ class Pieces(NamedTuple):
         return result.reshape(-1, self.width)
 
 
-def pieces(owners: Array, count: int, least: int) -> Pieces:
+def pieces(owners: Array, count: int, least: int, widths: Sequence[int] = _WIDTHS) -> Pieces:
     """Cut segments into pieces of the width that costs least. A piece costs about three entries more."""
     lengths = np.bincount(owners, minlength=count)
-    widths = [1] if len(owners) <= 2 * _SMALL else [1, 2, 3, 4, 6, 8, 16, 32, 64, 128, 256]
+    widths = widths[:1] if len(owners) <= 2 * _SMALL else widths
     width = min(widths, key=lambda each: np.sum(-(-lengths // each)) * (each + 3))
     counts, order = -(-lengths // width), np.argsort(owners, kind="stable")
     slots = np.empty(len(owners), dtype=np.int64)
@@ -47,7 +49,11 @@ def pieces(owners: Array, count: int, least: int) -> Pieces:
     slots[order] = np.arange(len(owners)) + starts[owners[order]]
     used = np.repeat(np.arange(count, dtype=np.int32), counts)
     return Pieces(
-        slots, np.pad(used, (0, padded(len(used), least if width == 1 else 16) - len(used)), constant_values=count - 1), width
+        slots,
+        np.pad(
+            used, (0, padded(len(used), least if width == 1 else 16) - len(used)), constant_values=count - 1
+        ),
+        width,
     )
 
 
@@ -109,7 +115,12 @@ def lay_out(form: IndicatorForm, unit: float) -> tuple[Relaxation, Pieces]:
     relaxation = Relaxation(
         cost=layout.fill(form.cost / unit),
         price=per_indicator(form.price / unit, 0.0),
-        penalty=Penalty(layout.fill(ridge / unit) if ridge.any() or cells <= _SMALL else None, layout.fill(lower), layout.fill(upper), None),
+        penalty=Penalty(
+            layout.fill(ridge / unit) if ridge.any() or cells <= _SMALL else None,
+            layout.fill(lower),
+            layout.fill(upper),
+            None,
+        ),
         owners=layout.owners,
         z_lower=per_indicator(form.z_lower, 1.0),
         z_upper=per_indicator(form.z_upper, 1.0),

@@ -181,7 +181,7 @@ class NetworkDesign(OnOffProblem):
     def scale(self) -> float:
         total = self._network.shipments.sizes.sum()
         unit_cost = self.flow_cost.mean() + self._quadratic.diagonal().mean() * total / len(self.edges)
-        tolls = np.nan_to_num(self._network.most_toll, posinf=0.0)
+        tolls = self._network.soft_toll
         return float(total * unit_cost + self._network.price.mean()) or float(total * tolls.mean()) or 1.0
 
     def cuts(self, certificate: Arrays) -> list[Cut]:
@@ -194,8 +194,7 @@ class NetworkDesign(OnOffProblem):
     def bound(self, certificate: Arrays) -> float:
         if self._explicit is not None:
             return super().bound(certificate)
-        bound = self._network.least(self.cuts(certificate)[0])
-        return np.inf if bound > self._network.ceiling else bound
+        return self._network.proved(self.cuts(certificate)[0])
 
     def fixings(self, certificate: Arrays, objective: float) -> Array:
         if self._explicit is not None:
@@ -217,7 +216,7 @@ class NetworkDesign(OnOffProblem):
 
     def objective(self, x: Any) -> float:
         network, load = self._network, np.abs(self._flows(x)).sum(axis=0)
-        overflow = np.nan_to_num(network.most_toll, posinf=0.0) @ np.maximum(load - network.capacity, 0.0)
+        overflow = network.soft_toll @ np.maximum(load - network.capacity, 0.0)
         running = self.flow_cost @ load + load @ (self._quadratic @ load) + overflow
         return float(network.price @ self.switches(x) + running)
 

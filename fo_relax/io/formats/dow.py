@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fo_relax.io.formats.tokens import Tokens, is_number
+from fo_relax.problems import checks
 from fo_relax.problems.network_design import NetworkDesign, trips
 
 FAMILY = "network-design"
@@ -36,5 +37,6 @@ def read(path: Path, **options: Any) -> NetworkDesign:
     tokens.finish()
     if (negative := np.flatnonzero(wanted[:, 2] < 0)).size:
         raise tokens.error("a demand cannot be negative", tokens.at - wanted.size + 3 * negative[0])
+    checks.warn(f"{path.name}: the model leaves out the last two numbers of each arc, which only label it")
     found = {"flow_cost": table[:, 2], "capacity": table[:, 3], "fixed_cost": table[:, 4]}
     return NetworkDesign(edges, trips(pairs, wanted[:, 2], nodes), **(found | options))

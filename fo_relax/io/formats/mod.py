@@ -1,13 +1,12 @@
 """Frangioni and Gentile's unit commitment: a keyword header, the loads, and a line for each thermal unit."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fo_relax.errors import DataWarning
 from fo_relax.io.formats.tokens import Tokens, is_number
+from fo_relax.problems import checks
 from fo_relax.problems.unit_commitment import UnitCommitment
 
 FAMILY = "unit-commitment"
@@ -93,6 +92,6 @@ def read(path: Path, **options: Any) -> UnitCommitment:
         left_out.append("the list of numbers after the last section")
     tokens.finish()
     if left_out:
-        warnings.warn(f"{path.name}: the model leaves out {'; '.join(left_out)}", DataWarning, stacklevel=3)
+        checks.warn(f"{path.name}: the model leaves out {'; '.join(left_out)}")
     found["initial_output"] = np.where(found["initial_state"] > 0, found["initial_output"], 0.0)
     return UnitCommitment(demand, **(found | options))
