@@ -81,10 +81,14 @@ class ComponentForm:
         """Return the most that entries of a matrix can yield for each unit of |X|."""
         return np.maximum(entries, 0.0) if self.nonnegative else np.abs(entries)
 
+    @property
+    def listed(self) -> int:
+        """The length of a neighbour list."""
+        return min(max(64, 4 * self.width), max(_LISTED // self.size, 64), self.size - 1)
+
     @cached_property
     def neighbours(self) -> Neighbours:
-        size = self.size
-        count = min(max(64, 4 * self.width), max(_LISTED // size, 64), size - 1)
+        size, count = self.size, self.listed
         found = Neighbours(np.empty((size, count), dtype=np.intp), np.empty((size, count)), np.empty(size))
         for block in np.array_split(np.arange(size), math.ceil(size * size / _BLOCK)):
             rows = self.magnitude(self.matrix.rows(block))

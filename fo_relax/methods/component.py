@@ -57,7 +57,7 @@ class Semidefinite(Direct):
         columns = np.argsort(-scores, kind="stable")[: max(self._size(1.5 * form.union.limit), form.rank)]
         primal = factor[columns] @ factor[columns].T
         duals = np.zeros((2, *primal.shape))
-        return {"columns": columns, "primal": primal, "duals": duals, "penalty": np.array(1.0)}
+        return {"columns": columns, "primal": primal, "duals": duals, "penalty": np.array(2.0)}
 
     def _load(self) -> None:
         form, saved, union = self.form, self.saved, self.form.union
