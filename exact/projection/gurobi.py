@@ -64,6 +64,14 @@ class _Tree:
                 add(self.inequality(row))
 
 
+def check(variables: int) -> None:
+    """Fail before any work is done if the licence does not cover a quadratic model of this size."""
+    with licensed_model() as model:
+        first = model.addVars(variables)[0]
+        model.addConstr(first * first <= 1)
+        model.optimize()
+
+
 def run(search: Search, time_limit: float) -> tuple[float, int]:
     """Search one tree, and return its scaled bound and its number of nodes."""
     with licensed_model() as model:
@@ -71,6 +79,7 @@ def run(search: Search, time_limit: float) -> tuple[float, int]:
         model.Params.NonConvex = 2
         model.Params.LazyConstraints = int(search.lazy)
         model.Params.PreCrush = 1
+        model.Params.Threads = 1  # More would only wait for the callback.
         model.Params.DualReductions = 0
         model.Params.MIPGap = model.Params.MIPGapAbs = 0.0
         model.Params.Cutoff = min(cutoff, GRB.INFINITY)

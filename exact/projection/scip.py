@@ -121,6 +121,10 @@ class _Progress(Eventhdlr):
                 self.model.interruptSolve()
 
 
+def check(variables: int) -> None:
+    """SCIP takes a master of any size."""
+
+
 def run(search: Search, time_limit: float) -> tuple[float, int]:
     """Search one tree, and return its scaled bound and its number of nodes."""
     tree, cuts, progress = _Tree(search), _Cuts(), _Progress()
@@ -149,7 +153,7 @@ def run(search: Search, time_limit: float) -> tuple[float, int]:
             "presolving/maxrestarts": 0,
             "separating/maxrounds": 2,
             "separating/maxroundsroot": 30,
-            # Nothing is heard from SCIP during one linear program, or while it tightens every variable's range.
+            # SCIP cannot be stopped during one linear program, or while it tightens every range.
             "lp/iterlim": 50_000,
             "propagating/obbt/freq": 0 if len(tree.variables) <= 150 else -1,
         }

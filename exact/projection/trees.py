@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterable
 from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 
@@ -44,6 +45,17 @@ class OuterApproximation:
         """Whether the solver stopped for a Ctrl-C that the caller has not seen."""
         return self._search.interrupted
 
+    def check(self, engine: str) -> None:
+        """Raise `EngineUnavailableError` if the solver is missing, or not licensed for a first tree."""
+        self._solver(engine).check(len(self._search.formulation.bounds(self._factors)))
+
+    @staticmethod
+    def _solver(engine: str) -> ModuleType:
+        try:
+            return import_module(f"exact.projection.{engine}")
+        except ImportError as error:
+            raise EngineUnavailableError(f"{engine} needs {error.name}, which is not installed") from None
+
     def root(
         self,
         cuts: Iterable[MatrixCut] = (),
@@ -78,10 +90,7 @@ class OuterApproximation:
         as it stands, more exactly as the gap narrows, and its solutions give the cuts for the next.
         A master with ratios is first solved without U, which is often enough.
         """
-        try:
-            solver = import_module(f"exact.projection.{engine}")
-        except ImportError as error:
-            raise EngineUnavailableError(f"{engine} is not installed (no module {error.name})") from None
+        solver = self._solver(engine)
         search, deadline = self._search, time.perf_counter() + time_limit
         search.stopped = False
         while not (search.closed or search.stopped) and time.perf_counter() < deadline:
@@ -99,7 +108,7 @@ class OuterApproximation:
         self.timed_out = not search.closed and time.perf_counter() >= deadline
 
     def _cut_off_accepted(self, deadline: float) -> list[Row]:
-        """Return rows against the last tree's best solutions, passing over those that are already dealt with."""
+        """Return rows against the last tree's best solutions, other than those already dealt with."""
         search = self._search
         rows: list[Row] = []
         for solution in sorted(search.accepted, key=search.objective)[:_CANDIDATES]:

@@ -28,8 +28,9 @@ def separates(form: SpectralForm) -> bool:
 
 
 class Columns:
-    """A column a, observed on Ω, costs a'(I + γY_ΩΩ)⁻¹a/2, and any r gives the cut r'a − ‖r‖²/2 − γ r'Y_ΩΩ r/2.
+    """A column a, observed on Ω, costs a'(I + γY_ΩΩ)⁻¹a/2.
 
+    Any r gives the cut r'a − ‖r‖²/2 − γ r'Y_ΩΩ r/2, which is tight where r is the column's residual.
     Rows with no observation are zero at the optimum and are left out. Y is on the side with fewer rows.
     """
 

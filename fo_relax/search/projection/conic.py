@@ -162,7 +162,7 @@ class Conic:
         return dual, core
 
     def _cut(self, dual: Dual, root: Array, core: Array | None, rank: int) -> MatrixCut:
-        """Return the optimality cut of a dual point and its Z, or without a Z the feasibility cut of a ray."""
+        """Return the optimality cut of a dual point and its Z, or the feasibility cut of a ray."""
         form, feasible = self.form, core is not None
         pull, constant = form.pull(dual, linear=feasible), form.offset(dual)
         pull = self._oriented(pull.toarray() if sparse.issparse(pull) else pull)
@@ -195,8 +195,9 @@ class Conic:
         values, vectors = np.linalg.eigh(point)
         values = np.clip(values, 0.0, 1.0)
         cuts, cost, matrix = [], -math.inf, None
-        for self._rung in range(max(self._rung - 1, 0), len(_MIXTURES)):
-            mixed = values + _MIXTURES[self._rung] * (1 - values)
+        first = max(self._rung - 1, 0)  # Neighbouring nodes need much the same mixture.
+        for rung in range(first, len(_MIXTURES)):
+            self._rung, mixed = rung, values + _MIXTURES[rung] * (1 - values)
             root = vectors * np.sqrt(mixed)
             dual, core = self._minimise(root)
             if core is None and self.penalty.radius == math.inf:

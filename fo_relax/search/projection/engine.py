@@ -65,15 +65,23 @@ def _dual(run: Run) -> Dual:
 def _rank_bounds(run: Run, penalty: Ridge, side: int) -> dict[int, float]:
     """Return what the relaxation proves of each rank. Without a price the largest rank holds the others."""
     form, proved = run.problem.form, run.problem.sign * run.bound
-    limit, price, dual = min(int(form.envelope.rank), side), form.envelope.price, _dual(run)
+    limit, price = min(int(form.envelope.rank), side), form.envelope.price
     if price == 0:
         return {limit: proved}
-    bounds = form.offset(dual) + np.cumsum(price - penalty.gain(form.spectrum(dual)[:limit]))
-    costless = form.linear is None and form.entries is None and not penalty.ridge
-    if costless and (form.rows is None or form.rows.hard.all()):
-        # The objective is the rank's price alone, so no matrix has a rank below the bound.
-        bounds[form.constant + price * np.arange(1, limit + 1) < proved - 1e-6 * price] = math.inf
-    return {rank: max(proved, bound) for rank, bound in enumerate(bounds.tolist(), 1)}
+    bounds = np.full(limit, proved)
+    for dual in (_dual(run), form.origin):
+        gains = penalty.gain(form.spectrum(dual)[:limit])
+        bounds = np.maximum(bounds, form.offset(dual) + np.cumsum(price - gains))
+    return {rank: _sharpened(form, rank, bound) for rank, bound in enumerate(bounds.tolist(), 1)}
+
+
+def _sharpened(form: SpectralForm, rank: int, bound: float) -> float:
+    """Where the price is the only cost, a bound above a rank's price shows that no matrix has that rank."""
+    penalty, _, price = form.envelope
+    costs = form.linear is not None or form.entries is not None or penalty != Ridge(0.0, penalty.radius)
+    if costs or not (form.rows is None or form.rows.hard.all()):
+        return bound
+    return math.inf if bound > form.constant + price * (rank + 1e-3) + 1e-3 * form.scale else bound
 
 
 class _Ranks:
@@ -94,16 +102,21 @@ class _Ranks:
             (rank for rank, bound in self.bounds.items() if bound < level), key=self.bounds.__getitem__
         )
 
-    def _take(self, rank: int, bound: float, nodes: int) -> bool:
-        run = self.run
-        self.bounds[rank], self.nodes[rank] = max(self.bounds[rank], bound), nodes
+    def _report(self) -> None:
+        run, sign = self.run, self.run.problem.sign
         # Rank 0 has no master: the zero matrix was offered, and is no better than the incumbent.
-        least = min(
-            *self.bounds.values(), math.inf if run.objective is None else run.problem.sign * run.objective
-        )
-        run.tighten(run.problem.sign * least)
+        incumbent = math.inf if run.objective is None else sign * run.objective
+        run.tighten(sign * min(incumbent, *self.bounds.values()))
         run.nodes = sum(self.nodes.values())
         run.pulse()
+
+    def _take(self, rank: int, bound: float, nodes: int) -> bool:
+        """Take a rank's bound, and return whether its search should stop."""
+        run = self.run
+        if bound > self.bounds[rank]:
+            self.bounds[rank] = _sharpened(run.problem.form, rank, bound)
+        self.nodes[rank] = nodes
+        self._report()
         tired = run.settings.time_limit is None and self.patience(run.cutoff - self.bounds[rank])
         return (
             tired or self.bounds[rank] >= min(run.cutoff, self.ceiling) or run.closed or run.stop is not None
@@ -111,42 +124,43 @@ class _Ranks:
 
     def search(self) -> Status:
         run, searches, gave_up = self.run, {}, False
+        unlimited = run.settings.time_limit is None
         for rank in (ranks := self._open()):
             if rank in self._open() and not run.stop:
                 searches[rank] = self._root(rank, run.remaining / (4 * len(ranks)))
-        while (ranks := self._open()) and not (run.stop or run.closed):
-            rank, self.patience = ranks[0], limits.Patience()
-            unlimited = run.settings.time_limit is None
-            self._branch(searches[rank], limits.LONGEST if unlimited else run.remaining / len(ranks))
+        while not (run.stop or run.closed):
+            ranks, rank = self._open(), min(self.bounds, key=self.bounds.__getitem__)
+            if ranks:
+                rank = ranks[0]
+            elif not unlimited and rank in searches and searches[rank].timed_out:
+                self.ceiling = math.inf  # The other ranks have left time over for the weakest.
+            else:
+                break
+            self.patience = limits.Patience()
+            self._branch(searches[rank], limits.LONGEST if unlimited else run.remaining / max(len(ranks), 1))
+            run.interrupted = run.interrupted or searches[rank].interrupted
             if self.bounds[rank] < run.cutoff:
                 self.ceiling = min(self.ceiling, self.bounds[rank])
                 gave_up = gave_up or self.patience.exhausted or (unlimited and searches[rank].timed_out)
-        self._take(rank := min(self.bounds), -math.inf, self.nodes[rank])
-        if run.closed or run.stop:
-            return run.stop or Status.OPTIMAL
-        if gave_up:
-            run.notes.append(
-                f"the exact search stopped, as its gap had not halved in {limits.PATIENCE:g} s; "
-                "give a time_limit to search for longer"
-            )
-            return Status.SIZE_LIMIT
-        if any(search.timed_out for search in searches.values()):
-            return Status.TIME_LIMIT
-        return (
-            Status.INTERRUPTED if any(search.interrupted for search in searches.values()) else Status.STALLED
+        self._report()
+        if run.closed or run.stop or not gave_up:
+            return run.stop or Status.STALLED  # Unless the gap is closed, which the run decides for itself.
+        run.notes.append(
+            f"the exact search stopped, as its gap had not halved in {limits.PATIENCE:g} s; "
+            "give a time_limit to search for longer"
         )
+        return Status.SIZE_LIMIT
 
     def _root(self, rank: int, time_limit: float) -> OuterApproximation:
         run, subproblem, form = self.run, self.subproblem, self.run.problem.form
         sizes = [abs(value) for value in (run.cutoff, self.bounds[rank]) if math.isfinite(value)]
-        scale = max(sizes, default=0.0) if run.objective is not None else 0.0
         oracle = Oracle(run, subproblem, rank)
         master = ProjectionMaster(
             size=len(subproblem.used),
             rank=rank,
             supports=subproblem.supports,
             floors=subproblem.floors,
-            scale=max(scale, 1e-6 * form.scale) if scale else max([form.scale, *sizes]),
+            scale=max([form.scale * (1.0 if run.objective is None else 1e-6), *sizes]),
             constant=subproblem.constant + oracle.price,
             ratios=subproblem.ratios(rank),
         )
@@ -160,6 +174,10 @@ class _Ranks:
             centre = (frame * run.relaxed["shares"]) @ frame.T
         self.patience = limits.Patience()
         search = OuterApproximation(master, oracle, cutoff=run.cutoff, monitor=partial(self._take, rank))
+        try:
+            search.check(self.solver)
+        except EngineUnavailableError as error:
+            raise UnavailableError(str(error)) from None
         search.root(subproblem.cuts(_dual(run), rank), start=start, centre=centre, time_limit=time_limit)
         return search
 
@@ -172,9 +190,7 @@ class _Ranks:
         try:
             search.branch(self.solver, multi_tree=self.multi_tree, time_limit=time_limit)
         except EngineUnavailableError as error:
-            if self.solver == "scip" or not run.nodes:
-                raise UnavailableError(str(error)) from None
-            # The cuts have outgrown the licence. What has been proved is too good to throw away.
+            # The master has outgrown the licence. What has been proved is too good to throw away.
             self.solver, run.engine = "scip", "scip-multi-tree" if self.multi_tree else "scip"
             run.notes.append(f"{error}; going on with scip")
-            self._branch(search, time_limit - (run.elapsed - started))
+            search.branch("scip", multi_tree=self.multi_tree, time_limit=time_limit - (run.elapsed - started))

@@ -51,7 +51,7 @@ def oversize(form: SpectralForm, penalty: Ridge) -> str | None:
     if side > LARGEST_SIDE:
         return f"the smaller side is {side}, and an exact search takes at most {LARGEST_SIDE}"
     if separates(form):
-        fits = longer * side**2 <= 1e6
+        fits = longer * max(side**2, min(form.shape)) <= 1e6
     else:
         # One subproblem cannot be interrupted, and must take no more than a few seconds.
         cone = side if form.symmetric else side + longer if penalty.radius < math.inf else 0
@@ -61,14 +61,14 @@ def oversize(form: SpectralForm, penalty: Ridge) -> str | None:
 
 
 class Patience:
-    """Gives up on a search whose gap has stopped halving. It counts processor time, which load leaves alone."""
+    """Gives up on a search whose gap has stopped halving, by a clock that other work does not move."""
 
     def __init__(self) -> None:
-        self._gap, self._since = math.inf, time.process_time()
+        self._gap, self._since = math.inf, time.thread_time()
         self.exhausted = False
 
     def __call__(self, gap: float) -> bool:
         if gap < self._gap / 2:
-            self._gap, self._since = gap, time.process_time()
-        self.exhausted = self.exhausted or time.process_time() - self._since > PATIENCE
+            self._gap, self._since = gap, time.thread_time()
+        self.exhausted = self.exhausted or time.thread_time() - self._since > PATIENCE
         return self.exhausted
