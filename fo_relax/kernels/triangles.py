@@ -30,7 +30,7 @@ class Memory(NamedTuple):
     moves: Float[Array, "m n r"]
     changes: Float[Array, "m n r"]  # Of the gradient, along each move.
     weights: Float[Array, " m"]  # 1 / ⟨move, change⟩, or zero for a pair to leave out.
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
     stretch: Scalar  # The scale of the first guess at the inverse Hessian.
     length: Scalar
 
@@ -46,7 +46,7 @@ def _gradient(data: Lagrangian, factor: Factor) -> Factor:
 
 def _direction(data: Lagrangian, old: Memory) -> Factor:
     """Return the gradient times the inverse Hessian that the remembered pairs imply."""
-    oldest_first = (old.count + jnp.arange(len(old.weights))) % len(old.weights)
+    oldest_first = (old.taken + jnp.arange(len(old.weights))) % len(old.weights)
 
     def remove(rest: Factor, pair: Any) -> tuple[Factor, Scalar]:
         share = old.weights[pair] * jnp.vdot(old.moves[pair], rest)
@@ -75,7 +75,7 @@ def improve(data: Lagrangian, old: Memory) -> Memory:
     first = old.length == 0
     better = first | (jnp.vdot(move, gradient + old.gradient) <= 0)
     bend = jnp.vdot(move, change)
-    useful, slot = ~first & (bend > jnp.sqrt(tiny)), old.count % len(old.weights)
+    useful, slot = ~first & (bend > jnp.sqrt(tiny)), old.taken % len(old.weights)
     stretch = bend / (jnp.vdot(change, change / data.curvature) + tiny)
     return Memory(
         jnp.where(better, factor, old.factor),
@@ -83,7 +83,7 @@ def improve(data: Lagrangian, old: Memory) -> Memory:
         old.moves.at[slot].set(move),
         old.changes.at[slot].set(change),
         old.weights.at[slot].set(jnp.where(useful, 1 / bend, 0)),
-        old.count + 1,
+        old.taken + 1,
         jnp.where(useful, stretch, 1),
         jnp.where(better, 1, jnp.maximum(length / 2, 1e-6)),
     )

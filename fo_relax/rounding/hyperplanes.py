@@ -47,7 +47,8 @@ class Rounder:
         best_drawn = np.where(drawn[:size, 0] < 0, -1.0, 1.0)
         yield best_drawn
 
-        swarm, total = backend.put((np.clip(drawn, -1, 1), 0 * drawn)), effort * min(size, 250)
+        swarm: Any = backend.put((np.clip(drawn, -1, 1), 0 * drawn))
+        total = effort * min(size, 250)
         stride = max(1, int(10 * _WORK / (_WALKS * (self.form.couplings.nnz + 10 * size))))
         for first in range(0, total, stride):
             span = backend.put(np.array([first, min(first + stride, total), total]))
@@ -65,7 +66,7 @@ class Rounder:
             limits = backend.put((size, first, first + moves))
             walks = backend.call(tabu_search, self.matrix, walks, *limits)
             best, values = backend.get((walks.best, walks.best_value))
-            yield best[values.argmin(), :size]
+            yield np.asarray(best[values.argmin(), :size])
 
 
 def candidates(run: Run) -> Iterator[Array]:

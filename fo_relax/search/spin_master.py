@@ -89,7 +89,7 @@ def branch_and_cut(run: Run, engine: str) -> Status:
                 break
             if not root.add(*cycles.violated(y[:-1], max(200, cycles.edges // 2), random)):
                 break
-        master = root.tightened(math.inf)
+        master = root.tightened(len(root.lower))
         if not available(engine, len(master.cost), len(master.row_lower)):
             master = root.tightened(max(_LICENSED_ROWS - held, 0))
     start = None if run.x is None else (1 - form.spins(run.x)[1:]) / 2
@@ -141,10 +141,12 @@ class _Root:
         self.rows, self.lower, self.prices = self.rows[~slack], self.lower[~slack], prices[~slack]
         return y, float(bound)
 
-    def tightened(self, most: float) -> Master:
+    def tightened(self, most: int) -> Master:
         """Return the model with at most so many added rows, the dearest first."""
         held = len(self.master.row_lower)
-        count = int(min(most, np.count_nonzero(self.prices[held:])))
+        count = min(most, int(np.count_nonzero(self.prices[held:])))
         kept = np.r_[np.arange(held), held + np.argsort(-self.prices[held:])[:count]]
-        sides = {"row_lower": self.lower[kept], "row_upper": np.full(len(kept), np.inf)}
-        return replace(self.master, rows=self.rows[kept], **sides)
+        lower = self.lower[kept]
+        return replace(
+            self.master, rows=self.rows[kept], row_lower=lower, row_upper=np.full_like(lower, np.inf)
+        )

@@ -18,4 +18,5 @@ def recognises(path: Path, head: list[list[str]]) -> bool:
 
 def read(path: Path, **options: Any) -> BinaryQuadratic:
     matrix = read_symmetric(path, "variable")
-    return BinaryQuadratic(matrix, **({"labels": range(1, matrix.shape[0] + 1)} | options))
+    options.setdefault("labels", range(1, matrix.shape[0] + 1))
+    return BinaryQuadratic(matrix, **options)
