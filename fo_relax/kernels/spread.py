@@ -1,6 +1,11 @@
-"""Observed entries of which each device holds some rows."""
+"""Matrices of which each device holds a part. What goes in and what comes out is whole on every device.
 
+The communication is written out, since XLA would split the vectors too, and then talk at every sum.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +15,47 @@ from jaxtyping import Array
 from fo_relax.kernels.observed import Bands, Scattered
 
 
+def _on_each(function: Callable[..., Any], mesh: Mesh, split: PartitionSpec, *arguments: Any) -> Any:
+    """Run a function on each device's part of the first argument, and on the others whole."""
+    layout = (split, *[PartitionSpec()] * (len(arguments) - 1))
+    return jax.shard_map(function, mesh=mesh, in_specs=layout, out_specs=PartitionSpec(), check_vma=False)(
+        *arguments
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SplitColumns:
+    """Stands in for a matrix in products with vectors, each of which takes one exchange."""
+
+    matrix: Array
+    mesh: Mesh = field(metadata={"static": True})
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __matmul__(self, x: Array) -> Array:
+        (axis,) = self.mesh.axis_names
+
+        def share(part: Array, x: Array) -> Array:
+            own = jax.lax.dynamic_slice_in_dim(x, part.shape[1] * jax.lax.axis_index(axis), part.shape[1])
+            return jax.lax.psum(part @ own, axis)
+
+        return _on_each(share, self.mesh, PartitionSpec(None, axis), self.matrix, x)
+
+    def __rmatmul__(self, y: Array) -> Array:
+        (axis,) = self.mesh.axis_names
+
+        def share(part: Array, y: Array) -> Array:
+            return jax.lax.all_gather(y @ part, axis, tiled=True)
+
+        return _on_each(share, self.mesh, PartitionSpec(None, axis), self.matrix, y)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Spread:
-    """Blocks that are split along their first axis. Every device has the factors whole."""
+    """Observed entries, whose blocks are split along their first axis."""
 
     blocks: Bands | Scattered
     mesh: Mesh = field(metadata={"static": True})
@@ -33,7 +75,4 @@ class Spread:
             by_left = jax.lax.dynamic_update_slice_in_dim(jnp.zeros_like(padded), by_rows, first, 0)
             return jax.lax.psum((loss, by_left[: len(left)], by_right), axis)
 
-        whole = PartitionSpec()
-        layout = (PartitionSpec(axis), whole, whole)
-        summed = jax.shard_map(share, mesh=self.mesh, in_specs=layout, out_specs=whole, check_vma=False)
-        return summed(self.blocks, left, right)
+        return _on_each(share, self.mesh, PartitionSpec(axis), self.blocks, left, right)

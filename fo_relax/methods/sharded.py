@@ -1,8 +1,11 @@
 """Proximal gradient for the sparse form, with the columns of its matrices spread over all devices."""
 
+from typing import Any
+
 import numpy as np
 
 from fo_relax.arrays import Array, Arrays
+from fo_relax.kernels.spread import SplitColumns
 from fo_relax.methods.proximal import ProximalGradient
 from fo_relax.methods.working_set import Iterate, block_of, padded
 from fo_relax.runtime.backend import bucket
@@ -27,11 +30,16 @@ class Sharded(ProximalGradient):
             self.part = padded(self.part, self.part.size + extra)
             self.block = block_of(self.part, len(self.columns))
             start = start._replace(**{n: np.pad(getattr(start, n), (0, extra)) for n in ("x", "z", "anchor")})
-        quadratic, split = self.block.quadratic, self.backend.split
-        quadratic = quadratic._replace(gram=split(quadratic.gram, 1), factor=split(quadratic.factor, 1))
-        self.block = self.block._replace(quadratic=quadratic, rows=split(self.block.rows, 1))
+        quadratic, split = self.block.quadratic, self._split
+        quadratic = quadratic._replace(gram=split(quadratic.gram), factor=split(quadratic.factor))
+        self.block = self.block._replace(quadratic=quadratic, rows=split(self.block.rows))
         super().load(start, pull)
         self.data, self.state = self.backend.follow((self.data, self.state))
+
+    def _split(self, matrix: Any) -> Any:
+        if matrix is None or not len(matrix):
+            return matrix
+        return SplitColumns(self.backend.split(matrix, 1), self.backend.mesh)
 
     def retune(self) -> None:
         self.target = self.backend.agree(self.target)

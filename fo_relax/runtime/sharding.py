@@ -53,7 +53,7 @@ class ShardedBackend(Backend):
 
     def split(self, array: Any, axis: int) -> Any:
         """Place an array whose length along `axis` is a multiple of `count`."""
-        return None if array is None else self._place(array, PartitionSpec(*[None] * axis, AXIS))
+        return self._place(array, PartitionSpec(*[None] * axis, AXIS))
 
     def put(self, tree: Tree) -> Tree:
         def copy(leaf: Any) -> Any:

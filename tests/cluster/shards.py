@@ -1,0 +1,61 @@
+"""Relax the examples that are named, sharded, and print what each device held. The tests start this.
+
+python shards.py [--pair] NAME ...
+"""
+
+import fcntl
+import json
+import socket
+import struct
+import subprocess
+import sys
+
+import numpy as np
+
+PORT = 47000  # In a network of our own, every port is free.
+
+
+def pair(names):
+    """Inside fresh namespaces, where there is only loopback: run two processes that join."""
+    socket.sethostname("localhost")  # Gloo listens at the address of the host's name.
+    with socket.socket() as control:
+        fcntl.ioctl(control, 0x8914, struct.pack("16sH22x", b"lo", 0x41))  # As `ip link set lo up` does.
+    workers = [subprocess.Popen([sys.executable, __file__, f"--process={at}", *names]) for at in (0, 1)]
+    return max(abs(worker.wait()) for worker in workers)
+
+
+def report(name):
+    import jax
+    from examples import SHARDED
+
+    import fo_relax as fr
+    from fo_relax.runtime.sharding import ShardedBackend
+
+    seen, call = {}, ShardedBackend.call
+
+    def watched(backend, function, data, *rest, **static):
+        largest = max(jax.tree.leaves(data), key=np.size)
+        seen["shares"] = [shard.data.size / largest.size for shard in largest.addressable_shards]
+        output = call(backend, function, data, *rest, **static)
+        seen["whole_state"] = all(leaf.is_fully_replicated for leaf in jax.tree.leaves(output))
+        return output
+
+    ShardedBackend.call = watched
+    problem = SHARDED[name]()
+    result = fr.relax(problem, method="sharded", tol=1e-6, rounding="none")
+    ShardedBackend.call = call
+    seen |= {"name": name, "status": result.status, "device": result.device}
+    sys.stdout.write("REPORT " + json.dumps(seen | {"bound": fr.verify(problem, result).bound}) + "\n")
+    sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    first, *others = sys.argv[1:]
+    if first == "--pair":
+        sys.exit(pair(others))
+    if first.startswith("--process="):
+        from fo_relax.runtime.sharding import join
+
+        join(f"127.0.0.1:{PORT}", 2, int(first[-1]))
+    for name in others if first.startswith("--") else [first, *others]:
+        report(name)
