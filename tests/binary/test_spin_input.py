@@ -82,6 +82,12 @@ def test_edges_without_weights_or_with_two(saved):
         fr.read(saved("source,target,weight\na,b,1\nb,c,1\nb,a,2\n"), "max-cut")
 
 
+@pytest.mark.parametrize(("weight", "message"), [("", "weight is NaN"), ("about 1", "line 2")])
+def test_a_first_edge_with_a_bad_weight_is_not_taken_for_a_header(saved, weight, message):
+    with pytest.raises(fr.InputError, match=message):
+        fr.read(saved(f"source,target,weight\na,b,{weight}\nb,c,2\nc,a,4\nc,d,1\n"), "max-cut")
+
+
 def test_a_frame_goes_by_its_labels():
     frame = pd.DataFrame([[1.0, -4], [0, 2]], index=["a", "b"], columns=["a", "b"])
     problem = fr.BinaryQuadratic(frame.iloc[::-1])

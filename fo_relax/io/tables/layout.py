@@ -73,6 +73,15 @@ class _Shape:
             return False  # Where rows have labels, one with none is a row of units.
         return marked or kind_of(cells[0]) is Kind.DATE
 
+    def shares_a_label(self, row: Row, below: Sequence[Row]) -> bool:
+        """Whether a row without numbers is an edge like those below it, rather than more of the header."""
+        worded = [at for at, kind in self.kinds.items() if kind is Kind.WORD]
+        if len(worded) < 2 or len(row.cells) != self.width:
+            return False
+        labels = {other.cells[at] for other in below for at in worded if at < len(other.cells)}
+        own = [row.cells[at] for at in worded]
+        return all(map(str.strip, own)) and not labels.isdisjoint(own)
+
     def heads(self, first: Row, below: Sequence[Row]) -> bool:
         """Whether a first row that has numbers names the columns: by years, by ids or by positions."""
         cells, rest = [cell.strip() for cell in first.cells], [row.cells for row in below[:_HEAD]]
@@ -119,6 +128,8 @@ def find_layout(rows: list[Row], header_rows: int | None) -> Layout:
         top = _top_of_header(rows, start, shape)
         if top == start and start < len(rows) and shape.heads(rows[start], rows[start + 1 :]):
             start += 1
+        while start - top > 1 and shape.shares_a_label(rows[start - 1], rows[start:]):
+            start -= 1
     else:
         top = next((at for at, row in enumerate(rows) if _filled(row) > 1), 0)
         start = top + 1
