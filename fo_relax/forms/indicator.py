@@ -162,7 +162,8 @@ class IndicatorForm:
         if not math.isfinite(constant):
             return Cut(-1.0, np.zeros(self.indicators), None)
         # A binary z needs no coefficient below the one that satisfies the cut by itself.
-        return Cut(constant, np.maximum(slope, -max(constant + slope[slope > 0].sum(), 0.0)), None)
+        enough = max(constant + slope[slope > 0].sum(), 0.0) + 1e-11 * magnitude
+        return Cut(constant, np.maximum(slope, -enough), None)
 
     def rescaled(self, units: Array, row_units: Array) -> "IndicatorForm":
         """Return the same problem in x / units, with each row divided by its unit."""

@@ -21,7 +21,7 @@ class Programme(NamedTuple):
     row_upper: Array
 
 
-def _model(programme: Programme, time_limit: float) -> tuple[highspy.Highs, float]:
+def highs_model(programme: Programme, time_limit: float) -> tuple[highspy.Highs, float]:
     """Return the model, and the unit of its objective."""
     cost, lower, upper, rows, row_lower, row_upper = programme
     unit = float(np.abs(cost).max(initial=0.0)) / 1e3 or 1.0
@@ -39,7 +39,7 @@ def minimise_linear(programme: Programme, time_limit: float = math.inf) -> tuple
 
     A multiplier is positive where the row's upper side holds it back.
     """
-    model, unit = _model(programme, time_limit)
+    model, unit = highs_model(programme, time_limit)
     model.setOptionValue("primal_feasibility_tolerance", 1e-9)
     model.run()
     status = model.getModelStatus()
@@ -55,7 +55,7 @@ def search_binary(
     programme: Programme, binaries: int, *, nodes: int, gap: float, time_limit: float, stop: Callable[[], Any]
 ) -> Array | None:
     """Return good values for the first `binaries` variables, if a short search finds any."""
-    model, _ = _model(programme, time_limit)
+    model, _ = highs_model(programme, time_limit)
     model.changeColsIntegrality(binaries, np.arange(binaries), np.ones(binaries, dtype=np.uint8))
     model.setOptionValue("mip_max_nodes", nodes)
     model.setOptionValue("mip_rel_gap", gap)

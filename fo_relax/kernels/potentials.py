@@ -13,7 +13,7 @@ from fo_relax.kernels.operators import sum_pieces
 
 
 class Network(NamedTuple):
-    """Sizes add up to 1. Edge arrays are batches × batch; padded edges are neither existing nor candidates."""
+    """Sizes add up to 1. Edge arrays are batches × batch; a padded edge is not existing or a candidate."""
 
     tails: Any
     heads: Any

@@ -20,7 +20,7 @@ from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
 _TILE, _BATCH = 128, 256
-_PRICING = 10  # Iterations from one evaluation of the bound to the next.
+_PRICING = 10  # The fewest iterations from one evaluation of the bound to the next.
 # The error shrinks like one over the iterations, so that more accuracy than this is not worth waiting for.
 _ACCURACY = 5e-3
 
@@ -168,7 +168,8 @@ class Potentials(Method):
         tolls, tolls_ahead, centre, z = per_edge(self.tolls, self.tolls + self.drift, self.centre, self.z)
         state = State((potentials, tolls), (ahead, tolls_ahead), centre, z, float(self.count))
         self.data, self.state = self.backend.put(((network, _neighbours(form, form.edges[chosen])), state))
-        self.due, self.steps_per_chunk = self.count + _PRICING, _PRICING
+        self.steps_per_chunk = max(_PRICING, self.count // 8)
+        self.due = self.count + self.steps_per_chunk
 
     def review(self) -> Review:
         run, state, chosen = self.run, self.state, self.chosen

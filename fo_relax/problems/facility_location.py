@@ -14,7 +14,7 @@ from fo_relax.forms.indicator import IndicatorForm
 from fo_relax.forms.outer import membership
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
-from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, part
+from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, headings, part
 from fo_relax.problems.table import Table
 
 
@@ -31,7 +31,7 @@ class FacilityLocation(OnOffProblem):
 
     family: ClassVar[str] = "facility-location"
 
-    fixed_cost: Annotated[Any, Option("cost of opening a facility", float)]
+    fixed_cost: Any
     service_cost: Any
     _: KW_ONLY
     demand: Annotated[Any, Option("each customer's demand", float)] = 1.0
@@ -53,24 +53,29 @@ class FacilityLocation(OnOffProblem):
         self.k = None if self.k is None else checks.count("k", self.k)
 
     @classmethod
-    def from_table(cls, table: Table, **options: Any) -> Self:
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        fixed_cost: Annotated[Any, Option("cost of opening a facility, if no column gives it", float)] = None,
+        **options: Any,
+    ) -> Self:
         """Take a facility from each row and a customer from each column.
 
         Columns named fixed_cost and capacity, and a row named demand, hold those instead.
         """
         values = checks.array("the table", table.values, 2, missing=True, infinite=True)
-        index, columns = (
-            np.array(names or [""] * size)
-            for names, size in zip((table.index, table.columns), values.shape, strict=True)
-        )
+        index, columns = headings(table)
         facilities, customers = index != "demand", ~np.isin(columns, ("fixed_cost", "capacity"))
         found = {str(columns[at]): values[facilities, at] for at in np.flatnonzero(~customers)}
         if not facilities.all():
             found["demand"] = values[~facilities][0, customers]
-        found |= {name: value for name, value in options.items() if value is not None}
+        found |= {
+            name: value for name, value in (options | {"fixed_cost": fixed_cost}).items() if value is not None
+        }
         if "fixed_cost" not in found:
             raise InputError("give fixed_cost, as an option or as a column of the table")
-        labels = None if table.index is None else index[facilities]
+        labels = None if table.index is None else np.array(table.index)[facilities]
         return cls(service_cost=values[facilities][:, customers], **({"labels": labels} | found))
 
     @cached_property
@@ -131,4 +136,4 @@ class FacilityLocation(OnOffProblem):
 
     def tabulate(self, x: Any) -> Table:
         columns = np.c_[x["open"], x["shares"] @ self.demand, np.count_nonzero(x["shares"], axis=1)]
-        return Table(columns, ("open", "demand served", "customers"), self.labels)
+        return Table(columns, ("open", "demand served", "customers"), self.labels, "facility")

@@ -15,7 +15,7 @@ from fo_relax.forms.indicator import IndicatorForm
 from fo_relax.forms.smooth import Loss, Smooth
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
-from fo_relax.problems.on_off import OnOffProblem, broken, matrix, part, whole
+from fo_relax.problems.on_off import OnOffProblem, broken, headings, matrix, part, whole
 from fo_relax.problems.table import Table
 
 _PER_VARIABLE = ("cost", "quadratic", "indicator_cost", "lower", "upper", "big_m")
@@ -131,7 +131,7 @@ class IndicatorProblem(OnOffProblem):
         Every other column is a constraint, whose sides are in the rows named row_lower and row_upper.
         """
         values = checks.array("the table", table.values, 2, missing=True, infinite=True)
-        index, names = np.array(table.index or [""] * len(values)), np.array(table.columns or ())
+        index, names = headings(table)
         if "cost" not in names:
             raise InputError("the table needs a column named cost, and one row for each variable")
         variables, others = ~np.isin(index, ("row_lower", "row_upper")), ~np.isin(names, _PER_VARIABLE)
@@ -145,7 +145,13 @@ class IndicatorProblem(OnOffProblem):
             for at in np.flatnonzero(~variables):
                 absent = -np.inf if index[at] == "row_lower" else np.inf
                 found[str(index[at])] = np.where(np.isnan(values[at, others]), absent, values[at, others])
-        return cls(**({"labels": None if table.index is None else index[variables]} | found | options))
+        return cls(
+            **(
+                {"labels": None if table.index is None else np.array(table.index)[variables]}
+                | found
+                | options
+            )
+        )
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:

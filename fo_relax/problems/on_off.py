@@ -123,12 +123,26 @@ def matrix(name: str, value: Any) -> Any:
     return result
 
 
+def keyword(heading: str) -> str:
+    """Return a table's heading as the name of an argument: "Fixed cost" is fixed_cost."""
+    return "_".join(heading.lower().replace("-", " ").split())
+
+
+def headings(table: Table) -> tuple[Array, Array]:
+    """Return the keywords of a table's rows and of its columns, which are empty where it has no labels."""
+    index, columns = (
+        np.array([keyword(name) for name in names or [""] * size])
+        for names, size in zip((table.index, table.columns), table.values.shape, strict=True)
+    )
+    return index, columns
+
+
 def named_columns(table: Table, known: Collection[str], needed: Collection[str]) -> dict[str, Any]:
     """Return the known columns of a table, of numbers or of words, and warn of the others."""
     values = checks.array("the table", table.values, 2, missing=True, infinite=True)
     columns = dict(zip(table.columns or (), values.T, strict=False)) | table.text
-    found = {name.strip().lower().replace(" ", "_"): column for name, column in columns.items()}
-    if (first := table.index_name.strip().lower()) in known:
+    found = {keyword(name): column for name, column in columns.items()}
+    if (first := keyword(table.index_name)) in known:
         found[first] = table.index
     if absent := [name for name in needed if name not in found]:
         raise InputError(f"the table needs a column named {checks.names(absent)}")

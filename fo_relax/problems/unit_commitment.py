@@ -235,4 +235,6 @@ class UnitCommitment(OnOffProblem):
         ]
 
     def tabulate(self, x: Any) -> Table:
-        return Table(x["output"], tuple(map(str, range(len(self.demand)))), self.labels)
+        return Table(
+            x["output"], tuple(f"period {at}" for at in range(len(self.demand))), self.labels, "unit"
+        )

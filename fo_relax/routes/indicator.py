@@ -1,18 +1,17 @@
 """On/off problems: any convex cost with indicators, facility location, network design, unit commitment."""
 
+from functools import partial
+
 from fo_relax.methods.primal_dual import PrimalDual
 from fo_relax.rounding.indicator import candidates
-from fo_relax.routes import Route
-from fo_relax.search.handover import search
+from fo_relax.routes import Route, deferred
+from fo_relax.search.handover import Outer
 from fo_relax.search.indicator_master import engine_order, prepare
 
 ROUTE = Route(
-    methods={"primal-dual": PrimalDual},
+    methods={"primal-dual": PrimalDual, "ipm": deferred("fo_relax.methods.ipm.indicator", "IndicatorIpm")},
     auto_method=lambda run: "primal-dual",
     rounding=candidates,
-    engines={
-        "gurobi": lambda run: search(run, prepare(run, "gurobi"), "gurobi"),
-        "scip": lambda run: search(run, prepare(run, "scip"), "scip"),
-    },
+    engines={name: Outer(partial(prepare, engine=name), name) for name in ("gurobi", "scip")},
     auto_engines=engine_order,
 )

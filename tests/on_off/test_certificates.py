@@ -75,9 +75,16 @@ def test_the_bound_is_that_of_the_perspective_relaxation(precision):
     assert expected - 5e-5 * abs(expected) <= result.bound <= expected + 1e-7
 
 
-def test_an_infeasible_relaxation_leaves_a_ray_that_verifies():
+def test_the_interior_point_method_finds_the_same_bound(relaxed):
+    result, _ = relaxed
+    other = fr.relax(result.problem, method="ipm", rounding="none")
+    assert other.status == "relaxed" and other.bound == pytest.approx(result.bound, rel=2e-4)
+
+
+@pytest.mark.parametrize("method", ["primal-dual", "ipm"])
+def test_an_infeasible_relaxation_leaves_a_ray_that_verifies(method):
     problem = instances.facility(0).replace(capacity=1.0)
-    result = fr.relax(problem)
+    result = fr.relax(problem, method=method)
     assert result.status == "infeasible"
     assert fr.verify(problem, result).bound == math.inf
 

@@ -59,3 +59,4 @@ def test_a_cone_with_an_offset_rules_out_the_origin():
     result = fr.solve(problem)
     assert result.status == "optimal" and fr.verify(problem, result).ok
     assert result.objective == pytest.approx(4 - np.sqrt(1.25))
+    assert fr.relax(problem, method="ipm").bound == pytest.approx(result.relaxation_bound, rel=2e-4)

@@ -56,7 +56,8 @@ def test_a_cap_file(saved):
 
 def test_a_dow_file(saved):
     with pytest.warns(fr.DataWarning, match="last two numbers"):
-        result = fr.solve(fr.read(saved(DOW)))
+        fr.read(saved(DOW.replace("5 1 2", "5 7 2")))
+    result = fr.solve(fr.read(saved(DOW)))
     assert result.objective == pytest.approx(5 + 5 + 2 * 6 + 2)
     assert result.flows == pytest.approx(np.array([[6, 6, 0], [2, 0, 0]]))
 
@@ -121,7 +122,7 @@ def test_absurd_sizes_are_refused(saved, text):
 
 TABLES = {
     "indicator": ("name,cost,upper,indicator_cost,need\na,1,3,5,1\nb,2,9,1,1\nrow_lower,,,,4\n", None, 9),
-    "facility-location": ("site,fixed_cost,capacity,x,y\nA,7,10,1,6\nB,9,12,5,2\ndemand,,,4,5\n", None, 14),
+    "facility-location": ("Site,Fixed cost,Capacity,x,y\nA,7,10,1,6\nB,9,12,5,2\nDemand,,,4,5\n", None, 14),
     "network-design": (
         "from,to,fixed_cost,flow_cost\nA,B,5,1\nB,C,5,1\nA,C,2,4\n",
         "from,to,demand\nA,C,6\nA,B,2\n",

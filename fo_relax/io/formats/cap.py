@@ -20,7 +20,7 @@ def recognises(path: Path, head: list[list[str]]) -> bool:
         return False
     # A table of two columns of whole numbers begins alike, but goes on in pairs to its end.
     facilities = int(head[0][0])
-    pairs = all(len(line) == 2 for line in head[1 : facilities + 1][: len(head) - 2 or 1])
+    pairs = all(len(line) == 2 for line in head[1 : min(facilities, 2) + 1])
     goes_on = len(head) > facilities + 2 and all(len(line) == 2 for line in head)
     named = head[1][0] == "capacity" or is_number(head[1][0])
     return facilities > 0 and pairs and named and is_number(head[1][-1]) and not goes_on

@@ -1,6 +1,6 @@
 """Multicommodity network design: a title; `nodes arcs commodities`; the arcs; the commodities.
 
-An arc is `from to unit_cost capacity fixed_cost` and two numbers that carry no data. A commodity is
+An arc is `from to unit_cost capacity fixed_cost` and then a 1 and a serial number. A commodity is
 `origin destination demand`. Nodes are 1-based.
 """
 
@@ -37,6 +37,7 @@ def read(path: Path, **options: Any) -> NetworkDesign:
     tokens.finish()
     if (negative := np.flatnonzero(wanted[:, 2] < 0)).size:
         raise tokens.error("a demand cannot be negative", tokens.at - wanted.size + 3 * negative[0])
-    checks.warn(f"{path.name}: the model leaves out the last two numbers of each arc, which only label it")
+    if np.any(table[:, 5] != 1) or len(np.unique(table[:, 6])) < arcs:
+        checks.warn(f"{path.name}: the model leaves out the last two numbers of each arc")
     found = {"flow_cost": table[:, 2], "capacity": table[:, 3], "fixed_cost": table[:, 4]}
     return NetworkDesign(edges, trips(pairs, wanted[:, 2], nodes), **(found | options))
