@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from fo_relax.arrays import Array, Arrays
 from fo_relax.forms.envelope import Ridge
@@ -162,7 +162,9 @@ def descend(
     bounds: Any = None,
     slope: float = 1e-10,
 ) -> Array:
-    """Run L-BFGS on a function of size about 1 until it stalls, is flatter than `slope`, or runs out of steps."""
+    """Run L-BFGS on a function of size about 1 until it stalls, flattens to `slope` or runs out of steps."""
+
+    from scipy import optimize
 
     def watch(_: Any) -> None:
         if stop():

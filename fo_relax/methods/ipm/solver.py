@@ -87,7 +87,6 @@ class Interval:
 class Ipm(Method):
     """Builds a model of size about 1, solves it once, and reads a dual point from its multipliers."""
 
-    iterations_per_step = 0
     patience = 0
 
     def __init__(self, run: Run, start: Arrays) -> None:
@@ -114,6 +113,7 @@ class Ipm(Method):
 
     def review(self) -> Review:
         if self.found is None:
+            self.run.iterations -= 1  # The driver counts a review as one; the solver has its own count.
             self._solve()
             solved = self.model.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
             self.found = self.read(float(self.model.value) if solved else math.inf)

@@ -154,7 +154,7 @@ class GrowingFactors(Method):
         )
 
     def _outside(self) -> tuple[Array, Array, Array]:
-        """Return the singular triplets of the pull, apart from X's own, that pass the threshold, less that."""
+        """Return the pull's singular vectors outside X that pass the threshold, and by how much."""
         u, _, v = (part[..., self.used] for part in self.triplets)
         left, pulls, right = self.prover.triplets
         left, right = left - u @ (u.T @ left), right - v @ (v.T @ right)

@@ -45,7 +45,7 @@ class Layout:
         self.envelope = Envelope(Ridge(form.ridge / self.stiffness, math.inf), form.envelope.rank, price)
 
     def width_for(self, columns: int) -> int:
-        """Round a number of columns up to a width. Each is compiled, so where steps are cheap one is skipped."""
+        """Round columns up to a width. Each is compiled, so where steps are cheap one is skipped."""
         width = bucket(min(columns, *self.form.shape), 8)
         if width == 16 and len(self.form.origin.residual) < 300_000:
             width = 32
