@@ -1,6 +1,7 @@
 """Bounds on the leading eigenvalue of every small principal submatrix, from the sizes of its entries."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,7 +31,9 @@ class Choice(NamedTuple):
     def take(self, rows: Array) -> "Choice":
         if self.rest is None:  # All rows share one list of indices.
             return self._replace(counts=self.counts[rows], magnitudes=self.magnitudes[rows])
-        return Choice(self.members, self.counts[rows], self.indices[rows], self.magnitudes[rows], self.rest[rows])
+        return Choice(
+            self.members, self.counts[rows], self.indices[rows], self.magnitudes[rows], self.rest[rows]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ class Circles:
         """Return the right end of each circle."""
         return self.centres + self.radii(weights) / weights[self.rows]
 
-    def balance(self, weights: Array, steps: int) -> tuple[Array, float]:
+    def balance(self, weights: Array, stop: Callable[[], Any], steps: int = 30) -> tuple[Array, float]:
         """Improve the weights by the power method while the bound falls, and return them with it."""
         best, lowest = weights, np.inf
         for _ in range(steps):
@@ -66,7 +69,7 @@ class Circles:
             bound, before = float(reach.max()), lowest
             if bound < lowest:
                 best, lowest = weights, bound
-            if not 0 < bound < before * (1 - 1e-5):
+            if not 0 < bound < before * (1 - 1e-5) or stop():
                 break
             weights = weights.copy()
             # Without the shift, the weights of a matrix with no diagonal would alternate.
@@ -143,9 +146,9 @@ def leading_for(form: ComponentForm, target: float) -> float:
     low = target / form.rank + form.ridge * form.rank / (2 * form.union.limit)
     if (form.rank > 1 or form.ridge) and form.matrix.floor > -math.inf:
         step = max(form.matrix.floor + form.surplus - low, 0.0)
-        for _ in range(50):
-            step /= 2
-            low += step * (from_leading(form, low + step) <= target)
+        for _ in range(9):
+            step /= 16
+            low += step * np.count_nonzero(from_leading(form, low + step * np.arange(1, 16)) <= target)
     return float(low)
 
 

@@ -1,6 +1,7 @@
 """Symmetric matrices that are only ever read in blocks."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -42,9 +43,21 @@ class Symmetric(ABC):
         """A number that no eigenvalue is below; minus infinity where that would take long to find."""
         return float(self.spectrum[-1]) if self.side <= 2000 else -np.inf
 
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Return a submatrix with few columns."""
+        return self.rows(columns)[:, rows].T
+
     def eigen(self, support: Array, count: int) -> tuple[Array, Array]:
         """Return at least `count` leading eigenpairs of a principal submatrix, largest first."""
-        values, vectors = np.linalg.eigh(self.principal(support))
+        block = self.principal(support)
+        if len(support) > max(256, 20 * count):
+            from scipy.sparse.linalg import ArpackError, eigsh  # Slow to import, and seldom needed.
+
+            start = np.random.default_rng(0).standard_normal(len(support))
+            with suppress(ArpackError):
+                values, vectors = eigsh(block, count, which="LA", v0=start, maxiter=100)
+                return values[::-1], vectors[:, ::-1]
+        values, vectors = np.linalg.eigh(block)
         return values[::-1], vectors[:, ::-1]
 
 
@@ -101,6 +114,9 @@ class Gram(Symmetric):
 
     def rows(self, indices: Array) -> Array:
         return self.factor[indices] @ self.factor.T
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        return self.factor[rows] @ self.factor[columns].T
 
     def principal(self, supports: Array) -> Array:
         part = self.factor[supports]

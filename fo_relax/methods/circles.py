@@ -33,7 +33,9 @@ class Direct(Method):
                 np.sqrt(np.maximum(form.matrix.diagonal / form.scale, 0.0)),
             )
             # Starting from the deviations, the first bound is already as good as the trace.
-            weights, bound = circles.balance(deviations + (1e-15 if deviations.any() else 1.0), 30)
+            weights, bound = circles.balance(
+                deviations + (1e-15 if deviations.any() else 1.0), lambda: self.run.stop
+            )
             found.append(({"weights": weights}, from_leading(form, bound)))
             found.append(({"brauer": np.zeros(0)}, from_leading(form, circles.brauer())))
         certificate, bound = min(found, key=lambda pair: pair[1])

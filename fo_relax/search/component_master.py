@@ -13,7 +13,8 @@ from fo_relax.forms.budget import FREE
 from fo_relax.forms.circles import circles_of, leading_for
 from fo_relax.forms.component import ComponentForm, Dual
 from fo_relax.forms.component_nodes import Region
-from fo_relax.rounding.component import Climber, ensure_incumbent, factor_on
+from fo_relax.rounding.climbing import Climber, factor_on
+from fo_relax.rounding.component import ensure_incumbent
 from fo_relax.runtime.run import Run
 from fo_relax.search.component_nodes import dual_for, levels
 from fo_relax.search.handover import Handover
@@ -162,7 +163,7 @@ def prepare(run: Run) -> Handover:
     if layout.copies == 1:
         cuts = [Cut(-cut.constant, -layout.spread(cut.slope)) for cut in run.problem.cuts(run.certificate)]
     else:
-        ceiling = circles_of(form).balance(np.ones(form.size), 30)[1]
+        ceiling = circles_of(form).balance(np.ones(form.size), lambda: run.stop)[1]
     rows, row_lower, row_upper = layout.constraints()
     master = Master(
         indicators=size,

@@ -11,7 +11,8 @@ import numpy as np
 from fo_relax.arrays import Array
 from fo_relax.forms.circles import leading_for
 from fo_relax.forms.component_nodes import ComponentBranching, Region
-from fo_relax.rounding.component import Climber, ensure_incumbent, factor_on, largest, values_of
+from fo_relax.rounding.climbing import Climber, factor_on, largest, values_of
+from fo_relax.rounding.component import ensure_incumbent
 from fo_relax.runtime.run import Run
 from fo_relax.search.tree import Finished
 

@@ -123,7 +123,7 @@ class Chain:
             if stage.closed or run.stop:
                 continue
             stage.allot(1 / sum(not later.closed for later in self.stages[index:]))
-            stage.engine = engine
+            stage.engine, stage.settled = engine, True
             outcome = self.route.engines[engine](stage)
             status = status if stage.closed else outcome
             run.nodes += stage.nodes

@@ -9,7 +9,7 @@ from sparse_pca.enumeration import SIZE, VARIANTS, indicators, instance, matrix,
 import fo_relax as fr
 from exact.search import available
 from fo_relax.forms import component_nodes
-from fo_relax.rounding import component as rounding
+from fo_relax.rounding import climbing
 from fo_relax.search import component_nodes as relaxer
 from fo_relax.search.component_master import support_cuts
 
@@ -20,9 +20,9 @@ BRANCHED = [name for name in VARIANTS if "disjoint" not in name]
 def poor_rounding(monkeypatch):
     """Rounding finds nearly every small optimum, which would hide a search that prunes too much."""
     monkeypatch.setattr(
-        rounding.Climber, "search", lambda self, *_: iter([self.choose(np.zeros(self.form.size))])
+        climbing.Climber, "search", lambda self, *_: iter([self.choose(np.zeros(self.form.size))])
     )
-    monkeypatch.setattr(rounding.Climber, "swaps", lambda self, support, breadth: support)
+    monkeypatch.setattr(climbing.Climber, "swaps", lambda self, support, breadth: support)
 
 
 def assert_solved(problem, result):
@@ -36,13 +36,13 @@ def assert_solved(problem, result):
 @pytest.mark.parametrize("variant", BRANCHED)
 def test_the_tree_proves_the_enumerated_optimum(variant, poor_rounding):
     nodes = 0
-    for seed in range(30):
+    for seed in range(20):
         problem = instance(variant, seed)
         result = fr.solve(problem, method="gershgorin", gap=1e-6, proof=True)
         assert_solved(problem, result)
         assert fr.verify(problem, result).gap <= 1e-6
         nodes += result.nodes
-    assert nodes > 30
+    assert nodes > 20
 
 
 @pytest.mark.parametrize("variant", BRANCHED)

@@ -56,6 +56,20 @@ def test_samples_give_the_answer_of_their_matrix(samples, standardize):
     assert result.x == pytest.approx(fr.solve(direct).x)
 
 
+@pytest.mark.parametrize("options", [{}, {"components": 2, "supports": "common"}])
+def test_a_planted_support_of_hundreds_of_features_is_found(options):
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((40, 400))
+    data[:, :280] += 3 * rng.standard_normal((40, 1))
+    value = np.linalg.eigvalsh(np.corrcoef(data[:, :280].T))[-options.get("components", 1) :].sum()
+    for problem in (
+        fr.SparsePCA.from_data(data, k=280, **options),
+        fr.SparsePCA(np.corrcoef(data.T), k=280, **options),
+    ):
+        result = fr.relax(problem)
+        assert result.objective == pytest.approx(value) and fr.verify(problem, result).ok
+
+
 def test_wide_samples_never_become_a_square_matrix():
     data = np.random.default_rng(0).standard_normal((8, 6000))
     tracemalloc.start()
