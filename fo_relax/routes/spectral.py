@@ -8,6 +8,7 @@ from fo_relax.methods.spectral.linearised import alternating
 from fo_relax.rounding.spectral import candidates
 from fo_relax.routes import Route, deferred
 from fo_relax.runtime.run import Run
+from fo_relax.search.projection import ENGINES, auto_engines
 
 
 def _fastest(run: Run) -> str:
@@ -30,4 +31,6 @@ ROUTE = Route(
     },
     auto_method=_fastest,
     rounding=candidates,
+    engines=ENGINES,
+    auto_engines=auto_engines,
 )

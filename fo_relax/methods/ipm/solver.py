@@ -88,6 +88,7 @@ class Ipm(Method):
     """Builds a model of size about 1, solves it once, and reads a dual point from its multipliers."""
 
     patience = 0
+    memory = 0.0
 
     def __init__(self, run: Run, start: Arrays) -> None:
         super().__init__(run, start)
@@ -103,8 +104,8 @@ class Ipm(Method):
         """Review what the solver left, perhaps nothing. `value` is its optimum, or else infinite."""
 
     def reserve(self, *sides: int) -> None:
-        """Refuse semidefinite cones whose Newton system would not fit."""
-        checks.memory("the interior-point method", 50.0 * sum(side * (side + 1) // 2 for side in sides) ** 2)
+        """Declare the semidefinite cones. Each makes a dense block of the Newton system, which must fit."""
+        self.memory = 60.0 * sum((side * (side + 1) / 2) ** 2 for side in sides)
 
     @property
     def infeasible(self) -> bool:
@@ -124,6 +125,7 @@ class Ipm(Method):
         iterations = 200 if limit is None else min(limit - run.iterations, 10**6)
         if run.stop or iterations <= 0:
             return
+        checks.memory("the interior-point method", self.memory)
         accuracy = float(np.clip(1e-5 * run.settings.tol, 1e-12, 1e-8))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The float64 check is what judges the accuracy.
