@@ -1,4 +1,4 @@
-"""ADMM on a batch of nodes of the sparse form. They share one factorisation, so a step is a matrix product."""
+"""ADMM on a batch of nodes of the sparse form. With one factorisation, a step is a matrix product."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _MOST_STEPS = 40
 
 
 def pack(now: admm.Variables) -> Any:
-    """Lay an iterate out as one vector. Zeros at its end stand for columns that are added later."""
+    """Lay an iterate out as one vector, with each column's four numbers together at its end."""
     xp = now.x.__array_namespace__()
     prices = [] if now.prices.groups is None else [now.prices.groups]
     scalars = xp.stack([now.intercept, now.prices.overall])
@@ -25,7 +25,7 @@ def pack(now: admm.Variables) -> Any:
 
 def unpack(block: Block, vector: Any) -> admm.Variables:
     """Undo `pack`. Leading axes are a batch."""
-    rows, head = len(block.rows), vector.shape[-1] - 4 * len(block.fixed)
+    rows, head = block.rows.shape[-2], vector.shape[-1] - 4 * block.fixed.shape[-1]
     x, z, anchor, pull = (vector[..., head + part :: 4] for part in range(4))
     prices = Prices(vector[..., 1], None if block.budget.groups is None else vector[..., 2 + 2 * rows : head])
     multipliers, image = vector[..., 2 : 2 + rows], vector[..., 2 + rows : 2 + 2 * rows]
@@ -44,14 +44,19 @@ def relax_nodes(
     """Step every slot until a share of them is done; return the iterates, their ages and which are done.
 
     An age counts a node's steps, and is negative in an empty slot. `goals` holds the cutoff, and the
-    duality gap at which a node is solved whatever its value.
+    duality gap at which a node is solved whatever its value. If `block` and `splitting` have a leading
+    axis, each slot has columns of its own.
     """
     cutoff, accuracy = goals
 
-    def step(now: admm.Variables, decided: Array, count: Array) -> tuple[admm.Variables, Array]:
-        node = block._replace(fixed=decided)
-        if block.budget.least is not None:
-            node = node._replace(budget=block.budget._replace(least=count[0], limit=count[1]))
+    axis = 0 if block.fixed.ndim == 2 else None
+
+    def step(
+        node: Block, splitting: admm.Splitting, now: admm.Variables, decided: Array, count: Array
+    ) -> tuple[admm.Variables, Array]:
+        node = node._replace(fixed=decided)
+        if node.budget.least is not None:
+            node = node._replace(budget=node.budget._replace(least=count[0], limit=count[1]))
         now = jax.lax.fori_loop(
             0, ITERATIONS_PER_STEP, lambda _, old: admm.iterate(node, splitting, old), now
         )
@@ -65,7 +70,7 @@ def relax_nodes(
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         old, ages, done, count = carry
-        new, finished = jax.vmap(step)(old, fixed, counts)
+        new, finished = jax.vmap(step, (axis, axis, 0, 0, 0))(block, splitting, old, fixed, counts)
         moving = (ages >= 0) & ~done
         new = jax.tree.map(lambda a, b: jnp.where(moving.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
         return new, ages + moving, done | (moving & (finished | (ages >= _MOST_STEPS))), count + 1
