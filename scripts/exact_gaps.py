@@ -95,9 +95,8 @@ def main() -> int:
         parser.error(f"there must be at least one seed, and the rows are 1 to {len(table)}")
     warnings.simplefilter("ignore", fr.DataWarning)  # Sparse patterns leave rows empty.
     print("Means of absolute gaps; the published one is the better of its two methods where it has two.\n")
-    print(
-        "| row | instances | objective | root gap | final gap | published | met | relative | closed | seconds |"
-    )
+    columns = "row, instances, objective, root gap, final gap, published, met, relative, closed, seconds"
+    print(f"| {columns.replace(', ', ' | ')} |")
     print("|---" * 10 + "|")
     missed = 0
     for number in arguments.rows or table:

@@ -41,7 +41,8 @@ class _Tree:
 
     def constrain(self, row: Row) -> None:
         left = quicksum(value * variable for variable, value in self._terms(row))
-        self.model.addCons(left >= row.lower, removable=True, propagate=False)
+        # Not removable: a row that has aged out would be looked at again only after all branching.
+        self.model.addCons(left >= row.lower)
 
     def cut(self, row: Row) -> None:
         model = self.model
@@ -151,6 +152,7 @@ def run(search: Search, time_limit: float) -> tuple[float, int]:
             "constraints/components/maxprerounds": 0,
             "constraints/components/propfreq": -1,
             "presolving/maxrestarts": 0,
+            "separating/poolfreq": 1,
             "separating/maxrounds": 2,
             "separating/maxroundsroot": 30,
             # SCIP cannot be stopped during one linear program, or while it tightens every range.
