@@ -49,7 +49,7 @@ class Bordered:
         return np.linalg.eigh(self.block)
 
     def jensen_cut(self, multiplier: float) -> UpperCut:
-        """The objective is at most rank · μ + tr ψ(Σ_SS − μ), and as ψ is convex, ψ(Σ − μ) has the larger diagonal."""
+        """Bound the objective by rank · μ + tr ψ(Σ_SS − μ), and that by Σ_S ψ(Σ − μ)ᵢᵢ, as ψ is convex."""
         form, (values, vectors) = self.form, self._eigen
         kinks = values[-12 - form.rank :]
         levels = np.r_[multiplier, kinks, kinks - form.ridge / 2, kinks - form.ridge]
@@ -57,7 +57,7 @@ class Bordered:
         return self._best(form.rank * levels + terms[:, : self.count].sum(axis=1), terms[:, self.count :])
 
     def average_cut(self) -> UpperCut:
-        """With Σ = A'A the objective is convex in Σ_S aᵢaᵢ', which is a mean of matrices with one i of T each."""
+        """With Σ = A'A the objective is convex in Σ_S aᵢaᵢ', a mean of matrices with one i of T each."""
         form, count, floor = self.form, self.count, self._eigen[0][0]
         blocks = np.zeros((self.ties.shape[1] + 1, count + 1, count + 1))
         blocks[:, np.arange(count), np.arange(count)] = self.values - floor

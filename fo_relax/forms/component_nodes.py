@@ -77,7 +77,11 @@ class Region:
     def _clipped(self) -> Bordered:
         """Negative entries never help non-negative loadings."""
         own = self._signed
-        return Bordered(self.form, np.maximum(own.block, 0), own.count, own.room) if self.form.nonnegative else own
+        return (
+            Bordered(self.form, np.maximum(own.block, 0), own.count, own.room)
+            if self.form.nonnegative
+            else own
+        )
 
     def circles(self, level: float) -> tuple[Circles, float]:
         """Return circles and a level: no leading eigenvalue passes both that level and the circles.
@@ -87,7 +91,9 @@ class Region:
         dense = len(self.free) <= _DENSE
         level = self._clipped.above(level) if dense else level
         if level not in self._circles:
-            self._circles[level] = self._complement_circles(level) if dense else circles_of(self.form, self.fixed)
+            self._circles[level] = (
+                self._complement_circles(level) if dense else circles_of(self.form, self.fixed)
+            )
         return self._circles[level], level
 
     def _complement_circles(self, level: float) -> Circles:
@@ -96,7 +102,9 @@ class Region:
         np.fill_diagonal(magnitudes, 0.0)
         for group, room in enumerate(self.room):
             own = self.groups == group
-            choices.append(Choice(free[own], room - own, free[own], magnitudes if own.all() else magnitudes[:, own]))
+            choices.append(
+                Choice(free[own], room - own, free[own], magnitudes if own.all() else magnitudes[:, own])
+            )
         return Circles(free, np.diag(matrix), choices, free[:0], magnitudes[:0])
 
     def _by_circles(self, level: float, weights: Array) -> Limits:
@@ -147,7 +155,9 @@ class Region:
         if crowded and form.rank == 1:
             level = self._signed.above(level)
             bound, if_on, if_off, terms = self._by_cut(self._signed.leading_cut(level))
-            yield self._from_leading(max(bound, level), np.maximum(if_on, level), np.maximum(if_off, level), terms)
+            yield self._from_leading(
+                max(bound, level), np.maximum(if_on, level), np.maximum(if_off, level), terms
+            )
 
     def limits(self, dual: Array) -> Limits:
         """Return the least of the bounds that a dual point gives, or the first that is as low as its level.
@@ -156,7 +166,10 @@ class Region:
         """
         if (key := dual.tobytes()) not in self._limits:
             level, multiplier, weights = float(dual[0]), float(dual[1]), np.clip(dual[2:], 1e-30, 1e30)
-            found, enough = self._by_circles(level, weights), from_leading(self.form, level + 1e-11 * abs(level))
+            found, enough = (
+                self._by_circles(level, weights),
+                from_leading(self.form, level + 1e-11 * abs(level)),
+            )
             others = self._by_spectra(level, multiplier)
             while found.bound > enough and (other := next(others, None)):
                 found = found.meet(other)

@@ -13,7 +13,7 @@ from fo_relax.runtime.run import Run
 
 
 class Direct(Method):
-    """The best of scaled circles, Brauer's ovals and the spectrum, with the cut that is tight at an incumbent."""
+    """The best of scaled circles, Brauer's ovals and the spectrum, with the incumbent's own cut."""
 
     def __init__(self, run: Run, start: Arrays) -> None:
         super().__init__(run, start)

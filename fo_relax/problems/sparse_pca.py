@@ -82,8 +82,8 @@ class SparsePCA(ComponentProblem):
         missing = np.isnan(values)
         if missing.any() and (empty := (missing | np.eye(len(values), dtype=bool)).all(axis=1)).any():
             raise InputError(
-                f"the rows of {checks.names(np.flatnonzero(empty), self.labels)} are NaN, as the correlations "
-                "of a constant feature are; drop them, set them to zero, or use SparsePCA.from_data"
+                f"the rows of {checks.names(np.flatnonzero(empty), self.labels)} are NaN, as a constant "
+                "feature's correlations are; drop them, set them to zero, or use SparsePCA.from_data"
             )
         self.covariance = checks.symmetric("covariance", given)
         variances = np.diag(self.covariance)

@@ -157,7 +157,7 @@ class Climber:
         return support
 
     def search(self, effort: int, scores: Array | None = None) -> Iterator[Array]:
-        """Yield supports, the cheapest to find first. `scores` is a relaxed z; effort 0 does without swaps."""
+        """Yield supports, the cheapest to find first. `scores` is a relaxed z; effort 0 has no swaps."""
         form = self.form
         if form.width == form.size and not form.nonnegative:
             yield self.choose(np.zeros(form.size))

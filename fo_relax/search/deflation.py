@@ -78,7 +78,7 @@ class Chain:
                 continue
             stage.allot(share / (self.count - index))
             ensure_incumbent(stage)
-            # A bound is no use to the next stage, so the incumbent comes first; and again, with the relaxation.
+            # All later stages depend on the incumbent, so it must not wait for the relaxation.
             self._round(stage)
             before = stage.iterations
             status = drive(self.route.methods[self.method], stage)
@@ -95,7 +95,7 @@ class Chain:
                 stage.offer(point)
 
     def publish(self) -> None:
-        """Replace the run's result. The bounds hold for these components only, so neither is kept if better."""
+        """Replace the run's result, even by a worse one: the bounds hold for these components only."""
         run, stages = self.run, self.stages
         loadings = np.hstack([stage.x for stage in stages])
         parts = [
@@ -110,7 +110,7 @@ class Chain:
         run.frontier = joined([stage.frontier for stage in stages])
         run.notes[:] = [note for note in run.notes if not note.startswith("component ")]
         run.notes += [
-            f"component {index} explains {stage.objective:.6g}, and none could explain more than {stage.bound:.6g}"
+            f"component {index} explains {stage.objective:.6g} of a possible {stage.bound:.6g}"
             for index, stage in enumerate(stages, 1)
         ]
 

@@ -11,6 +11,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,26 +43,27 @@ def cone_model(covariance: Any, k: int) -> Any:
     return cp.Problem(cp.Maximize(cp.sum(cp.multiply(covariance, outer))), [*rows, balls])
 
 
-def solved(model: Any, solver: str, **options: Any) -> tuple[float, float]:
+def solved(problem: Any, solver: str, **options: Any) -> tuple[float, float]:
     """Return the objective and the seconds, without CVXPY's own."""
+    model = cone_model(problem.covariance, problem.k)
     data, chain, inverse = model.get_problem_data(solver, solver_opts=options)
     started = time.perf_counter()
     answer = chain.solve_via_data(model, data, solver_opts=options)
     seconds = time.perf_counter() - started
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
         model.unpack_results(answer, chain, inverse)
     return math.nan if model.value is None else model.value, seconds
 
 
-def peers(model: Any, value: float, quick: bool) -> dict[str, Peer]:
+def peers(problem: Any, value: float, quick: bool) -> dict[str, Peer]:
     for tolerance in (1e-2, 3e-3, 1e-3, 1e-4):
-        found, seconds = solved(model, "SCS", eps_abs=tolerance, eps_rel=tolerance, time_limit_secs=30)
+        found, seconds = solved(problem, "SCS", eps_abs=tolerance, eps_rel=tolerance, time_limit_secs=30)
         if reached := abs(found - value) <= 1e-3 * value:
             break
     times = {"SCS": Peer(seconds, reached)}
     if not quick:  # One of Clarabel's iterations outlasts the quick suite.
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-3)
-        found, seconds = solved(model, "CLARABEL", time_limit=seconds, **options)
+        found, seconds = solved(problem, "CLARABEL", time_limit=seconds, **options)
         times["Clarabel"] = Peer(seconds, abs(found - value) <= 1e-3 * value)
     return times
 
@@ -80,18 +82,17 @@ def split_afresh(problem: Any) -> Any:
 def ratios(data: Path, quick: bool) -> Iterator[Row]:
     for k in (10,) if quick else (5, 10, 20):
         problem = sparse_pca(data, "communities", k)
-        model = cone_model(problem.covariance, k)
-        value = solved(model, "SCS", eps_abs=1e-4, eps_rel=1e-4, time_limit_secs=30)[0]
+        value = solved(problem, "SCS", eps_abs=1e-4, eps_rel=1e-4, time_limit_secs=30)[0]
         ours, alone = timed(partial(relax_afresh, problem)), timed(partial(split_afresh, problem))
         assert fr.verify(problem, ours.result).ok
         assert max(ours.result.bound, alone.result.bound) <= value * (1 + 1e-3)
-        row = compared(f"communities, k = {k}", ours, peers(model, value, quick))
+        row = compared(f"communities, k = {k}", ours, peers(problem, value, quick))
         apart = {"splitting alone": alone.seconds, "its ratio": row["ratio"] * ours.seconds / alone.seconds}
         yield row | apart | {"value": value, "our bound": ours.result.bound}
 
 
 def iteration(size: int) -> Row:
-    """Time an iteration on a full working set, its projection on the Fantope, and a whole eigendecomposition."""
+    """Time an iteration on a full working set, its Fantope projection, and a full eigendecomposition."""
     samples = np.random.default_rng(0).standard_normal((100, size))
     run = Run(fr.SparsePCA.from_data(samples, k=10), Settings(rounding="none"), Backend())
     start = {"columns": np.arange(size), "primal": np.eye(size) / size, "duals": np.zeros((2, size, size))}
