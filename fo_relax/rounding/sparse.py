@@ -28,6 +28,8 @@ def candidates(run: Run) -> Iterator[Array]:
     units = part.units()
     part, z = part.normalised(units), z[pool]
 
+    visited: set[bytes] = set()
+
     def point(found: Fit) -> Array:
         full = np.zeros(form.size)
         full[pool[found.columns]] = found.x * units[found.columns]
@@ -38,7 +40,7 @@ def candidates(run: Run) -> Iterator[Array]:
         found = repair(part, found)
         if math.isfinite(found.value):
             yield point(found)
-            yield from map(point, local_search(part, found, tries))
+            yield from map(point, local_search(part, found, tries, visited))
 
     yield from polished(greedy(part, z), 20 if thorough else 3)
     if not thorough and run.objective is not None:

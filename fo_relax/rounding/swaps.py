@@ -20,9 +20,13 @@ def local_model(form: SparseForm, image: Array, multipliers: Array, stiffness: f
     return np.concatenate([form.factor, form.rows * np.sqrt(curvature)[:, None]])
 
 
-def local_search(form: SparseForm, current: Fit, tries: int) -> Iterator[Fit]:
-    """Yield ever better fits of a normalised form, until none of the `tries` likeliest moves helps."""
-    while True:
+def local_search(form: SparseForm, current: Fit, tries: int, visited: set[bytes]) -> Iterator[Fit]:
+    """Yield ever better fits of a normalised form, until none of the `tries` likeliest moves helps.
+
+    It also ends at a support from which an earlier search, with the same `visited`, has moved on.
+    """
+    while (key := np.sort(current.columns).tobytes()) not in visited:
+        visited.add(key)
         for support in _likely_moves(form, current, tries):
             found = fit(form, support)
             if found.value < current.value - 1e-10 * abs(current.value):
@@ -60,11 +64,17 @@ def _likely_moves(form: SparseForm, current: Fit, tries: int) -> list[Array]:
         change[:, :-1][full & (np.r_[groups[held], -1][:, None] != groups)] = np.inf
     flat = change.ravel()
     best = np.argpartition(flat, min(tries, flat.size) - 1)[:tries]
-    # With a plain quadratic the model is exact, and a move that it does not favour is no use.
-    exact = form.kind == "sparse" and not len(form.rows) and np.isinf(penalty.upper).all()
+    # With a plain quadratic and no bound that binds, a move that the model does not favour is no use.
+    inside = np.all((penalty.lower[held] < x) & (x < penalty.upper[held]))
+    exact = form.kind == "sparse" and not len(form.rows) and inside
     hopeful = [move for move in best[np.argsort(flat[best])] if flat[move] < (0 if exact else np.inf)]
-    moves = (divmod(move, form.size + 1) for move in hopeful)
-    return [np.r_[held[:out], held[out + 1 :], np.arange(form.size)[new : new + 1]] for out, new in moves]
+    return [_moved(held, move, form.size) for move in hopeful]
+
+
+def _moved(held: Array, move: int, size: int) -> Array:
+    """Apply a move, given as its place in a table with a row for each drop and a column for each addition."""
+    out, new = divmod(move, size + 1)
+    return np.concatenate([held[:out], held[out + 1 :], np.arange(new, min(new + 1, size))])
 
 
 def repair(form: SparseForm, failed: Fit, rounds: int = 30) -> Fit:
@@ -86,8 +96,7 @@ def repair(form: SparseForm, failed: Fit, rounds: int = 30) -> Fit:
             breach += np.maximum(value, 0.0) + 1e-3 * value
         breach[:, held] = np.inf
         for move in np.argsort(breach, axis=None)[: 20 * form.size]:
-            out, new = divmod(move, form.size + 1)
-            support = np.r_[held[:out], held[out + 1 :], np.arange(form.size)[new : new + 1]]
+            new, support = move % (form.size + 1), _moved(held, move, form.size)
             if new not in held and frozenset(support.tolist()) not in seen and form.budget.allows(support):
                 failed = fit(form, support)
                 break

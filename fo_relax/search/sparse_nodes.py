@@ -212,7 +212,7 @@ class SparseRelaxer:
             best = math.inf if self.run.objective is None else self.run.objective
             # Polishing costs many fits, so it is kept for points that are within the gap of the best.
             if found.value * self.form.scale < best + 0.3 * (best - self.run.bound):
-                *_, found = found, *local_search(core.unit, found, 2)
+                *_, found = found, *local_search(core.unit, found, 2, set())
                 self._offer(
                     found._replace(columns=core.columns[found.columns], x=found.x * core.units[found.columns])
                 )
