@@ -102,6 +102,9 @@ class FactorForm:
             if low**self.power >= bound:
                 break
             limits = 1 / (vectors**2 @ (1 / (values + high + 8 * dust)))
+            if self.power == 2:
+                # In this norm the best Φᵢ for any X is (Σᵢᵢ − Xᵢᵢ)₊.
+                limits = np.minimum(limits, np.maximum(self.matrix.diagonal(), 0.0))
             floors = np.maximum(np.linalg.eigvalsh(self.matrix - np.diag(limits)) - 8 * dust, 0.0)
             bound = min(bound, low**self.power + np.sum((floors - self.kept(floors)) ** self.power))
         return float(bound)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,15 @@ class GramForm(AnchoredForm):
     kind: ClassVar[str] = "gram"
 
     guess: Array  # A factor to start from, the longest columns first.
+    vectors: Any  # Sparse. Row i of the form is a'Xa, for the row a of this.
+
+    @cached_property
+    def prices(self) -> Array:
+        """The price of each row's absolute error. A hard row gets one that outweighs all the others."""
+        if self.rows is None:
+            return np.zeros(0)
+        total = self.rows.loss.weight[~self.rows.hard].sum() + self.shape[0] * self.scale / self.unit
+        return np.where(self.rows.hard, total, self.rows.loss.weight)
 
 
 class Quadratics:

@@ -67,7 +67,10 @@ class DistanceEmbedding(MinimumRankProblem):
 
     @property
     def notes(self) -> list[str]:
-        return self._faults
+        exact = (
+            "the distances are taken as exact; rounded or measured ones need tolerance or relative_tolerance"
+        )
+        return self._faults + [exact] * (not self.tolerance and not self.relative_tolerance)
 
     @cached_property
     def form(self) -> MinimumRankForm:
@@ -84,6 +87,7 @@ class DistanceEmbedding(MinimumRankProblem):
         """Count the dimensions that points with all their mutual distances known must span.
 
         Errors up to E in the squared distances move their Gram matrix's eigenvalues by ‖E‖/2 at most.
+        One that stays negative rules out every dimension.
         """
         (first, second), count = self._pairs, len(self._paths)
         middle, error = np.zeros((2, count, count))
@@ -93,11 +97,12 @@ class DistanceEmbedding(MinimumRankProblem):
         def spanned(points: Array) -> int:
             block = np.ix_(points, points)
             limit = np.linalg.eigvalsh(error[block])[-1] / 2
-            return int(np.count_nonzero(np.linalg.eigvalsh(geometry.centred_gram(middle[block])) > limit))
+            values = np.linalg.eigvalsh(geometry.centred_gram(middle[block]))
+            return count + 1 if values[0] < -limit else int(np.count_nonzero(values > limit))
 
         floor = int(np.any(self._lower > self._slack))
         for clique in cliques(error > 0):
-            floor = max(floor, spanned(clique)) if len(clique) > floor + 1 else floor
+            floor = max(floor, spanned(clique)) if len(clique) > 2 else floor
             # A few points far apart can show what the errors of many hide.
             squares = middle[np.ix_(clique, clique)]
             corner = squares.sum(axis=0).argmax()

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import orthogonal_procrustes, qr
 
 from fo_relax.arrays import Array
@@ -100,6 +101,8 @@ class SensorLocation(SpectralProblem):
         guess = geometry.classical_scaling(self._paths)[:, : self.rank + 2]
         unit = float(np.sum(guess**2)) or float(np.abs(self._measured[2]).sum()) or 1.0
         stacked = Rows.stacked(*rows) if rows else None
+        points = sparse.eye_array(count, format="csr")
+        first, second, _ = map(np.append, self._measured, self._braces)
         return GramForm(
             shape=(count, count),
             structure="semidefinite",
@@ -111,6 +114,7 @@ class SensorLocation(SpectralProblem):
             scale=unit + ridge * unit**2 / 2,
             unit=unit,
             guess=guess,
+            vectors=points[first] - points[second],
         )
 
     def point(self, left: Array, right: Array) -> Array:

@@ -14,14 +14,13 @@ from fo_relax.runtime.run import Run
 
 
 class Smoothed:
-    """The form over X = UU', with √(e² + width²) for each absolute error e. Hard rows get a high price."""
+    """The form over X = UU', with √(e² + width²) for each absolute error e."""
 
     def __init__(self, form: GramForm, stop: Callable[[], Any]) -> None:
         assert form.rows is not None
         rows, self.ridge, self.stop = form.rows, form.ridge, stop
         self.quadratics, self.target = Quadratics(rows.matrix), rows.loss.lower
-        total = rows.loss.weight[~rows.hard].sum() + form.shape[0] * form.scale / form.unit
-        self.weight = np.where(rows.hard, total, rows.loss.weight)
+        self.weight = form.prices
         self.typical = float(np.abs(self.target).mean()) or form.unit
 
     def cost(self, factor: Array, width: float) -> float:

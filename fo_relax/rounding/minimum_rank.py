@@ -48,11 +48,11 @@ class Search:
         yield from known
         if draws:
             yield from (self.squeezed(factor[:, : rank + 2], rank) for factor in known)
+        # A spare column lets folded parts pass each other, so random starts go through one rank more.
         for draw in range(draws):
-            drawn = math.sqrt(self.form.unit / size / (rank + 1)) * self.random.standard_normal(
-                (size, rank + 1)
-            )
-            yield self.squeezed(self.meet(drawn, rank + 1, steps=30), rank) if draw % 2 else drawn
+            base = known[draw // 2 % len(known)] if known and draw % 2 == 0 else np.zeros((size, 0))
+            nudge = 0.3 if base.size else 1 / math.sqrt(rank + 1)
+            yield self.squeezed(self.meet(base, rank + 1, steps=20, nudge=nudge), rank)
 
     def attempts(self, rank: int, draws: int) -> Iterator[Any]:
         """Yield points of one rank until the run has an incumbent as good."""

@@ -2,7 +2,21 @@
 
 from dataclasses import replace
 
+from fo_relax.methods.gram_newton import GramNewton
 from fo_relax.rounding.gram import candidates
 from fo_relax.routes import spectral
+from fo_relax.runtime.run import Run
 
-ROUTE = replace(spectral.ROUTE, rounding=candidates)
+
+def _fastest(run: Run) -> str:
+    """A Newton step costs the cube of the number of rows."""
+    count = len(run.problem.form.prices)
+    return "direct" if not count else "newton" if count <= 3000 else "admm"
+
+
+ROUTE = replace(
+    spectral.ROUTE,
+    methods={**spectral.ROUTE.methods, "newton": GramNewton},
+    auto_method=_fastest,
+    rounding=candidates,
+)
