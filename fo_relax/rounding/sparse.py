@@ -51,5 +51,5 @@ def candidates(run: Run) -> Iterator[Array]:
     for support in drawn:
         yield from polished([support], 10)
     for start in [*greedy(part, z)[:1], *drawn[:2]]:
-        if visited := list(discrete_heuristic(part, start)):
-            yield from polished([min(visited, key=lambda each: each.value).columns], 5)
+        if fits := list(discrete_heuristic(part, start)):
+            yield from polished([min(fits, key=lambda each: each.value).columns], 5)
