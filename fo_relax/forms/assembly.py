@@ -111,24 +111,36 @@ class Scaled(NamedTuple):
         return Dual(dual.multipliers / self.row_units, dual.anchor * self.units)
 
 
-def scaled(form: IndicatorForm) -> Scaled:
+def _natural(form: IndicatorForm, others: Array) -> Array:
+    """Return how far its rows or its cost could take each variable, beside others of some sizes."""
+    entries, sizes = sparse.coo_array(abs(form.on_x)), np.zeros(form.size)
+    sides = np.nan_to_num(np.abs([form.row_lower, form.row_upper]), posinf=0.0).max(axis=0)
+    sides += np.abs(form.offset) + abs(form.rows) @ np.r_[others, np.ones(form.indicators)]
+    np.maximum.at(sizes, entries.col, sides[entries.row] / entries.data)
+    curvature = form.penalty.ridge + form.smooth.quadratic.diagonal()
+    slope = form.cost + form.smooth.tangent(np.zeros(form.size))[1]
+    return np.maximum(sizes, np.abs(slope) / np.where(curvature > 0, curvature, np.inf))
+
+
+def _units(form: IndicatorForm) -> Array:
     """Measure each variable by its bounds, or failing those by where its rows or its cost put it."""
-    ridge, lower, upper, _ = form.penalty
+    _, lower, upper, _ = form.penalty
     reach = np.maximum(np.abs(lower), np.abs(upper))
     bounded = np.isfinite(reach) & (reach > 0)
-    entries, guess = sparse.coo_array(abs(form.on_x)), np.zeros(form.size)
-    sides = np.nan_to_num(np.abs([form.row_lower, form.row_upper]), posinf=0.0).max(axis=0) + np.abs(
-        form.offset
-    )
-    sides += abs(form.rows) @ np.r_[np.where(bounded, reach, 0.0), np.ones(form.indicators)]
-    np.maximum.at(guess, entries.col, sides[entries.row] / entries.data)
-    curvature = ridge + form.smooth.quadratic.diagonal()
-    guess = np.maximum(guess, np.abs(form.cost) / np.where(curvature > 0, curvature, np.inf))
-    known = np.r_[reach[bounded], guess[~bounded & (guess > 0)]]
+    reach = np.where(bounded, reach, 0.0)
+    used = np.maximum(_natural(form, 0 * reach), np.abs(np.clip(0.0, lower, upper)))[bounded] / reach[bounded]
+    if used.any() and (usual := np.median(used[used > 0])) < 1e-2:
+        # Bounds that are this far off were chosen to be safe, and say nothing of the variables' size.
+        reach[bounded] *= np.clip(4 * used, 4 * usual, 1.0)
+    guess = _natural(form, reach)
     # Where nothing else tells them apart, variables share a unit.
-    loose = guess[~bounded & (guess > 0)]
-    typical = np.median(loose if len(loose) else known) if len(known) else 1.0
-    units = _power_of_two(np.where(bounded, reach, np.maximum(guess, typical)))
+    known = next((sizes for sizes in (guess[~bounded & (guess > 0)], reach[bounded]) if len(sizes)), 1.0)
+    return _power_of_two(np.where(bounded, reach, np.maximum(guess, np.median(known))))
+
+
+def scaled(form: IndicatorForm) -> Scaled:
+    """Return the form in units that suit its variables and rows."""
+    units = _units(form)
     entries = sparse.coo_array(abs(form.rows))
     largest = np.zeros(len(form.cone))
     np.maximum.at(largest, entries.row, entries.data * np.r_[units, np.ones(form.indicators)][entries.col])

@@ -135,8 +135,11 @@ class IndicatorForm:
 
     def cut(self, dual: Dual) -> Cut:
         """Return an affine function of z that is at most the whole objective at every feasible point."""
-        constant, slope = self._affine(self.terms(dual))
-        return Cut(constant, self.price + slope)
+        terms = self.terms(dual)
+        constant, slope = self._affine(terms)
+        # Huge terms that cancel must not prove anything by their rounding.
+        rounding = 2e-15 * sum(np.abs(part).sum() for part in (*terms[1:], slope))
+        return Cut(float(constant - rounding), self.price + slope)
 
     def least(self, cut: Cut) -> float:
         """Return a cut's minimum over the bounds on z."""

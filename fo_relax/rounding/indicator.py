@@ -153,7 +153,8 @@ def _neighbourhood(designs: Designs) -> Iterator[Any]:
     if best is not None:
         lower, upper = np.minimum(lower, best), np.maximum(upper, best)
     columns = np.count_nonzero(form.gates(upper))
-    affordable = best is None or columns <= (50_000 if designs.thorough else 5_000)
+    small = columns <= 5_000 and np.count_nonzero(lower < upper) <= 150
+    affordable = best is None or small or (designs.thorough and columns <= 50_000)
     # One tangent says too little about a smooth cost for its copy to beat the exchanges.
     if affordable and (best is None or not form.smooth) and not designs.run.stop:
         copy = linear_copy(form, lower, upper, [(designs.run.relaxed["x"] / designs.scaled.units, relaxed)])

@@ -13,7 +13,7 @@ from fo_relax.runtime.run import Run
 
 # The local search holds the distances between all nodes.
 _MOST_NODES = 3000
-_SHORTLIST = 40
+_SHORTLIST, _RESTARTS = 40, 16
 
 
 def _affordable(form: NetworkForm, opened: Array) -> Array:
@@ -158,6 +158,17 @@ def candidates(run: Run) -> Iterator[Any]:
     exchanges, generator = Exchanges(run, designs.tolls), np.random.default_rng(run.settings.seed)
     if run.x is None or len(form.limits):
         yield from designs.attempt(exchanges.filled(form.existing)[0])
-    for passes, together in [(1, 1), (3, 1), (3, 2), (3, 4), (3, 1)] if thorough else [(1, 1)]:
+    if run.x is not None:
+        yield from designs.attempt(exchanges.improved(run.x["open"], 1, generator))
+    if not thorough:
+        return
+    # Additions gather around the first edge, so other first edges lead to designs that no swap reaches.
+    odds = designs.z * _affordable(form, form.existing)
+    if starts := min(np.count_nonzero(odds), _RESTARTS if len(form.limits) else 0):
+        firsts = generator.choice(len(odds), starts, replace=False, p=odds / odds.sum())
+        found = [exchanges.filled(form.existing | (np.arange(len(odds)) == first)) for first in firsts]
+        for opened, _ in sorted(found, key=lambda design: design[1])[:3]:
+            yield from designs.attempt(exchanges.improved(opened, 2, generator))
+    for together in (1, 2, 4):
         if run.x is not None:
-            yield from designs.attempt(exchanges.improved(run.x["open"], passes, generator, together))
+            yield from designs.attempt(exchanges.improved(run.x["open"], 3, generator, together))

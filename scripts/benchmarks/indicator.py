@@ -6,13 +6,16 @@ multipliers prove. Dual simplex is told the value at which it may stop.
 
 import time
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import highspy
 import numpy as np
 from scipy import sparse
 
 import fo_relax as fr
-from benchmarks.harness import Peer, compared, timed
+from benchmarks.harness import Peer, Row, compared, timed
 from fo_relax.forms.indicator import Dual
 from fo_relax.forms.linear import highs_model
 from fo_relax.forms.outer import linear_copy
@@ -20,6 +23,7 @@ from fo_relax.methods.driver import chunk
 from fo_relax.methods.ipm.indicator import IndicatorIpm
 from fo_relax.methods.ipm.solver import solver_options
 from fo_relax.methods.primal_dual import PrimalDual
+from fo_relax.problems.base import Problem
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
 
@@ -27,7 +31,7 @@ ACCURACY = 1e-3
 TOLERANCES = (1e-3, 1e-4, 1e-6)
 
 
-def grouped(size):
+def grouped(size: int) -> Problem:
     """A banded quadratic over groups of five variables, with sparse equations that few groups must meet."""
     rng = np.random.default_rng(0)
     rows = sparse.random_array((size // 50, size), density=100 / size, rng=rng)
@@ -44,7 +48,7 @@ def grouped(size):
     )
 
 
-def instances(quick, data):
+def instances(quick: bool, data: Path | None) -> Iterator[tuple[str, Problem]]:
     if data is not None:
         files = ["facility/cap123.txt", "unit_commitment/20_0_1_w.mod"]
         if not quick:
@@ -63,7 +67,7 @@ def instances(quick, data):
     yield f"grouped quadratic, {size:,} variables", grouped(size)
 
 
-def highs(problem, target, solver, limit):
+def highs(problem: Any, target: float, solver: str, limit: float) -> Peer:
     form = problem.scaled.form
     programme = linear_copy(form, form.z_lower, form.z_upper, [(np.zeros(form.size), form.z_upper)]).programme
     for tolerance in TOLERANCES:
@@ -84,7 +88,7 @@ def highs(problem, target, solver, limit):
     return Peer(seconds, reached)
 
 
-def clarabel(problem, target, limit):
+def clarabel(problem: Problem, target: float, limit: float) -> Peer:
     method = IndicatorIpm(Run(problem, Settings(), Backend()), {})
     for tolerance in TOLERANCES:
         with warnings.catch_warnings(action="ignore"):
@@ -95,8 +99,8 @@ def clarabel(problem, target, limit):
     return Peer(seconds, reached)
 
 
-def race(name, problem, limit):
-    def ours(tol):
+def race(name: str, problem: Problem, limit: float) -> Row:
+    def ours(tol: float) -> Any:
         return fr.relax(problem, tol=tol, gap=0, rounding="none", time_limit=limit)
 
     first = timed(lambda: ours(ACCURACY))
@@ -114,7 +118,7 @@ def race(name, problem, limit):
     return compared(name, first, peers)
 
 
-def iteration(name, problem):
+def iteration(name: str, problem: Problem) -> Row:
     """The floor is what no such method avoids: one product with the rows and one with their transpose."""
     form, backend, steps = problem.form, Backend(), 4
     with backend.active():
@@ -127,16 +131,18 @@ def iteration(name, problem):
         form.rows.T.tocsr(),
     )
 
-    def products():
+    def products() -> None:
         for _ in range(count):
-            transposed @ (form.rows @ point), form.smooth and form.smooth.quadratic @ point[: form.size]
+            transposed @ (form.rows @ point)
+            if form.smooth:
+                form.smooth.quadratic @ point[: form.size]
 
     ours, floor = (1e6 * run.seconds / count for run in (ours, timed(products, 0.3)))
     row = {"instance": name, "non-zeros": form.rows.nnz + form.smooth.quadratic.nnz}
     return row | {"µs an iteration": ours, "µs for SciPy's products": floor, "times the floor": ours / floor}
 
 
-def run(quick, data):
+def run(quick: bool, data: Path | None) -> Iterator[Row]:
     problems = sorted(instances(quick, data), key=lambda item: not item[1].form.linear)
     for name, problem in problems:
         yield race(name, problem, 5.0 if quick else 25.0)

@@ -4,11 +4,15 @@ import json
 import resource
 import time
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import fo_relax as fr
+from benchmarks.harness import Row
 
 
-def row(name, problem, optimum=None, **options):
+def row(name: str, problem: Any, optimum: float | None = None, **options: Any) -> Row:
     started = time.perf_counter()
     result = fr.solve(problem, **options)
     seconds, checked = time.perf_counter() - started, fr.verify(problem, result)
@@ -25,7 +29,7 @@ def row(name, problem, optimum=None, **options):
     }
 
 
-def public(quick, data):
+def public(quick: bool, data: Path) -> Iterator[Row]:
     reference = json.loads((data / "reference.json").read_text())
     cases = reference["facility_location"]["cases"] + reference["network_design"]["cases"]
     cases += [{"file": f"unit_commitment/{units}_0_1_w.mod"} for units in (100, 200)]
@@ -40,7 +44,7 @@ def public(quick, data):
         yield row(name, problem, optimum, gap=gap, time_limit=limit, engine="scip")
 
 
-def run(quick, data):
+def run(quick: bool, data: Path | None) -> Iterator[Row]:
     if data is not None:
         yield from public(quick, data)
     for nodes, extra in [(40, 2)] if quick else [(200, 0), (200, 1), (200, 2), (200, 4)]:

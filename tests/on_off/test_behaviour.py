@@ -107,3 +107,16 @@ def test_a_variable_that_is_always_on_needs_only_a_rising_cost():
 def test_bad_input_gets_one_sentence(family, change, phrase):
     with pytest.raises(fr.InputError, match=phrase):
         getattr(instances, family)(0).replace(**change)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_needlessly_large_big_m_does_no_harm(seed):
+    problem, optimum = solved("indicator", seed)
+    result = fr.solve(problem.replace(big_m=1e7))
+    assert result.status == "optimal" and result.objective == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize(("price", "optimum"), [(1.0, -3.5), (9.0, 0.0)])
+def test_a_problem_without_rows(price, optimum):
+    result = fr.solve(fr.IndicatorProblem([-3.0, 1.0], gamma=1.0, indicator_cost=price))
+    assert result.status == "optimal" and result.objective == pytest.approx(optimum)
