@@ -16,6 +16,7 @@ import math
 import numpy as np
 
 from fo_relax.arrays import Arrays
+from fo_relax.forms.deflation import part_of
 from fo_relax.forms.proof import proved_bound
 from fo_relax.result import Result
 
@@ -23,6 +24,9 @@ from fo_relax.result import Result
 def check_frontier(result: Result) -> None:
     """Raise ValueError if the frontier does not fit the problem, or claims what can be shown false."""
     problem, saved = result.problem, result.frontier
+    # Components that are found one after another each have a search, over the rows of x.
+    for index in {name.removesuffix(".bounds") for name in saved if name.endswith(".bounds")}:
+        _check_layout(part_of(saved, index), len(result.x))
     if "bounds" not in saved:
         return
     branching = problem.branching(result.certificate)  # type: ignore[attr-defined]

@@ -101,7 +101,7 @@ def _iterate(method: Method, run: Run, deadline: float) -> Status:
     affordable, idle, mark, marked_bound = 10, 0, math.inf, -math.inf
     while True:
         steps = min(method.steps_per_chunk, affordable)
-        if limit is not None:
+        if limit is not None and method.step is not None:
             steps = min(steps, -((run.iterations - limit) // method.iterations_per_step))
         steps = -int(method.backend.agree(0 if run.stop else -steps))
         if method.step is not None and steps > 0:

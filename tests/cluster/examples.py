@@ -2,14 +2,12 @@
 
 import dataclasses
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
 import fo_relax as fr
-from fo_relax.registry import FAMILIES
 
 FROZEN = Path(__file__).parent / "format1"
 
@@ -93,21 +91,30 @@ EXAMPLES = {
     "low-rank": lambda: fr.LowRankProblem(noise(4, 4), rank=1, gamma=1.0, equalities=([np.eye(4)], [1.0])),
 }
 
-EXAMPLES = {
-    name: build
-    for name, build in EXAMPLES.items()
-    if name not in FAMILIES or find_spec(f"fo_relax.problems.{FAMILIES[name][0]}")
-}
 # Their widths are no multiple of four, and their matrices are larger than any of their vectors.
 SHARDED = {
     "regression": lambda: regression(601, gamma=0.05),
     "tall": lambda: fr.SparseRegression(noise(90, 30), noise(90, seed=1), k=3, gamma=0.1, intercept=True),
     "logistic": lambda: regression(601, gamma=0.05).replace(y=noise(20) > 0, loss="logistic"),
-    "portfolio": lambda: portfolio(603, gamma=10.0),
+    "portfolio": lambda: fr.SparsePortfolio(
+        0.002 + 0.003 * noise(603),
+        fr.FactorModel(0.01 * noise(603, 10, seed=1) + 0.03 * np.eye(1, 10), np.full(603, 6e-4)),
+        k=10,
+        gamma=4.0,
+        return_weight=0.0,
+        min_return=0.0045,
+    ),
     "completion": lambda: fr.MatrixCompletion(partly_seen(70, 45), rank=1, gamma=2.0),
     "scattered": EXAMPLES["scattered"],
     "semidefinite": EXAMPLES["semidefinite"],
 }
+
+
+def large_network():
+    """With over half a million flows, a network has a form of its own."""
+    edges = np.argwhere(~np.eye(28, dtype=bool))
+    demand = np.eye(28)[edges[:700, 1]] - np.eye(28)[edges[:700, 0]]
+    return fr.NetworkDesign(edges, demand, fixed_cost=2.0, flow_cost=1.0)
 
 
 @cache

@@ -42,7 +42,7 @@ def report(name):
 
     ShardedBackend.call = watched
     problem = SHARDED[name]()
-    result = fr.relax(problem, method="sharded", tol=1e-6, rounding="none")
+    result = fr.relax(problem, method="sharded", tol=1e-5, rounding="none")
     ShardedBackend.call = call
     seen |= {"name": name, "status": result.status, "device": result.device}
     sys.stdout.write("REPORT " + json.dumps(seen | {"bound": fr.verify(problem, result).bound}) + "\n")

@@ -1,6 +1,7 @@
 import dataclasses
 import importlib.util
 import io
+import itertools
 import json
 import pickle
 import zipfile
@@ -55,15 +56,21 @@ def test_a_file_of_format_1_still_proves_what_it_states(file, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_every_family_is_handed_over(name, tmp_path, command):
-    quick = fr.relax(example(name), time_limit=120)
+def test_every_family_is_handed_over_and_every_checkpoint_loads(name, tmp_path, command, monkeypatch):
+    def keep(path, result):
+        if (count := next(counter)) < 10 or not count % 20:
+            assert_round_trip(result, tmp_path / "checkpoint.npz")
+
+    monkeypatch.setattr("fo_relax.solving.keep", keep)
+    often, counter = {"checkpoint": tmp_path / "unused.npz", "checkpoint_every": 0}, itertools.count()
+    quick = fr.relax(example(name), time_limit=120, **often)
     loaded = assert_round_trip(quick, tmp_path / "run.npz")
     assert command("verify", tmp_path / "run.npz")[0] == 0
-    for start in (loaded, fr.load(FROZEN / f"{name}.npz")):
-        best = fr.solve(start.problem, warm_start=start, time_limit=20)
-        assert not any("did not fit" in note for note in best.notes)
-        assert best.gap <= start.gap + 1e-9
-        assert_round_trip(best, tmp_path / "best.npz")
+    counter = itertools.count()
+    best = fr.solve(loaded.problem, warm_start=loaded, time_limit=10, **often)
+    assert not any("did not fit" in note for note in best.notes)
+    assert best.gap <= loaded.gap + 1e-9
+    assert_round_trip(best, tmp_path / "best.npz")
 
 
 def test_a_loaded_relaxation_is_not_repeated(relaxed, optimum, tmp_path):

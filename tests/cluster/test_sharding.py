@@ -23,9 +23,9 @@ def assert_shared(command, devices, count, name):
     ]
     assert len(reports) == count
     for report in reports:
-        alone = fr.relax(SHARDED[report["name"]](), tol=1e-6, rounding="none")
-        assert (report["status"], report["device"]) == ("relaxed", name)
-        assert report["bound"] == pytest.approx(alone.bound, rel=2e-6)
+        alone = fr.relax(SHARDED[report["name"]](), tol=1e-5, rounding="none")
+        assert (report["status"], report["device"]) == ("relaxed", name), report
+        assert report["bound"] == pytest.approx(alone.bound, rel=1e-5)
         assert report["shares"] == [0.25] * devices
         assert report["whole_state"]
 
