@@ -44,6 +44,16 @@ class Entries:
         """Return the sparse matrix that has these values on the entries."""
         return sparse.csr_array((values, self.column, self._starts), shape=self.shape)
 
+    def dense(self, values: Array) -> Array:
+        """Return the same as `spread`, as an array."""
+        matrix = np.zeros(self.shape)
+        matrix[self.row, self.column] = values
+        return matrix
+
+    def matrix(self, values: Array) -> Any:
+        """Return the faster of the two to work with."""
+        return self.dense(values) if self.crowded else self.spread(values)
+
     def sample(self, left: Array, right: Array) -> Array:
         """Return left · right' on the entries."""
         if self.crowded:

@@ -91,8 +91,8 @@ class SpectralForm:
         )
 
     def pull(self, dual: Dual, linear: bool = True) -> Any:
-        """Return W, symmetrised if X is symmetric. It is sparse for plain completion."""
-        pull = np.zeros(self.shape) if self.entries is None else self.entries.spread(-dual.residual)
+        """Return W, symmetrised if X is symmetric. It is sparse for plain completion with few entries."""
+        pull = np.zeros(self.shape) if self.entries is None else self.entries.matrix(-dual.residual)
         if self.linear is not None and linear:
             pull = pull - self.linear
         if self.rows is not None:

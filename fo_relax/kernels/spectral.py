@@ -66,8 +66,9 @@ def leading_triplets(
     """Return about the first r columns of `decompose`, by a step of subspace iteration from a guess at V."""
     if structure == "rectangular":
         basis = jnp.linalg.qr(matrix @ guess)[0]
-        turn, values, transposed = jnp.linalg.svd(basis.T @ matrix, full_matrices=False)
-        return basis @ turn, values, transposed.T
+        right, values, turn = singular_triplets((basis.T @ matrix).T)
+        # A matrix of lower rank leaves columns of zeros, which could never turn again.
+        return basis @ turn, values, jnp.where(values > 0, right, guess)
     # Keeping the guess in the basis stops large negative eigenvalues from crowding out the positive ones.
     basis = jnp.linalg.qr(jnp.hstack([guess, matrix @ guess]))[0]
     left, values, right = eigen_triplets(basis.T @ (matrix @ basis), structure == "semidefinite")

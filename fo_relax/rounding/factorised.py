@@ -72,7 +72,7 @@ class Factorised:
         if (entries := form.entries) is not None:
             fitted = entries.sample(left, right)
             value += entries.value(fitted)
-            gradients.append(entries.spread(entries.weight * (fitted - entries.target)))
+            gradients.append(entries.matrix(entries.weight * (fitted - entries.target)))
         if (rows := form.rows) is not None:
             exact = np.isinf(rows.loss.weight) & ~rows.hard
             give = np.where(exact, 0.0, rows.norms**2 / stiffness)

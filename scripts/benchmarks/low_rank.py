@@ -1,7 +1,8 @@
 """Low-rank relaxations: beside SCS and Clarabel, against a dense eigendecomposition, and a step's cost.
 
 A peer gets the conic model that `method="ipm"` builds, and is timed at the loosest tolerance whose
-multipliers prove a bound within 1e-3. Building and checking are not timed for peers; for us they are.
+point and multipliers leave a gap of 1e-3 in our float64 check. Building the model and checking are not
+timed for peers; for us they are.
 """
 
 import math
@@ -20,6 +21,7 @@ import fo_relax as fr
 from benchmarks.harness import Peer, Row, compared, timed
 from benchmarks.low_rank_instances import candidates, completely_positive, completion
 from fo_relax.methods.driver import chunk
+from fo_relax.methods.spectral.reviewing import relaxed_value
 from fo_relax.routes import route_for
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
@@ -35,7 +37,7 @@ def bounded(problem: Any, method: str = "auto") -> fr.Result:
 
 
 def peer(problem: Any, solver: str, bound: float, seconds: float) -> Peer:
-    """Time a conic solver until its multipliers come within the accuracy of an accurate bound."""
+    """Time a conic solver until its gap is within the accuracy. `bound` is an accurate one."""
     for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7):
         method: Any = route_for(problem).methods["ipm"](Run(problem, Settings(), Backend()), {})
         options = {"eps_abs": tolerance / 10, "eps_rel": tolerance, "time_limit_secs": seconds}
@@ -50,9 +52,12 @@ def peer(problem: Any, solver: str, bound: float, seconds: float) -> Peer:
         taken = time.perf_counter() - started
         with warnings.catch_warnings(action="ignore"):
             model.unpack_results(solution, chain, inverse)
-        reached = problem.sign * (bound - problem.bound(method.read(math.inf).certificate)) <= ACCURACY * abs(
-            bound
+        review = method.read(math.inf)
+        # With constraints its point is not feasible, so the peer is given the true value for free.
+        value = (
+            relaxed_value(problem.form, review.relaxed) if isinstance(problem, fr.MatrixCompletion) else bound
         )
+        reached = abs(value - problem.bound(review.certificate)) <= ACCURACY * abs(value)
         if reached or taken >= seconds:
             break
     return Peer(taken, bool(reached))
@@ -113,8 +118,7 @@ def products(method: Any, count: int = 1) -> Callable[[], Any]:
     """The fit on the observed entries and its product with each factor, by BLAS or by SciPy."""
     entries, width = method.form.entries, getattr(method, "width", 16)
     left, right = (np.ones((size, width)) for size in entries.shape)
-    matrix = entries.spread(entries.target)
-    matrix = matrix.toarray() if entries.crowded else matrix
+    matrix = entries.matrix(entries.target)
 
     def once() -> Any:
         # Sampling a sparse fit takes the same multiplications as a product.

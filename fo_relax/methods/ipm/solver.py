@@ -92,7 +92,8 @@ class Ipm(Method):
 
     def __init__(self, run: Run, start: Arrays) -> None:
         super().__init__(run, start)
-        self.form, self.solver, self.found = self.problem.form, chosen_solver(), None
+        self.form, self.solver = self.problem.form, chosen_solver()
+        self.found: Review | None = None
         self.model = self.build()
 
     @abstractmethod
@@ -134,7 +135,8 @@ class Ipm(Method):
             except cp.SolverError:
                 run.notes.append(f"{self.solver} failed on this relaxation; try method 'auto'")
                 return
-        run.notes.append(f"the interior-point solver was {self.solver}")
+        if (note := f"the interior-point solver was {self.solver}") not in run.notes:
+            run.notes.append(note)
         run.iterations += self.model.solver_stats.num_iters or 0
         if self.model.status == cp.USER_LIMIT and run.iterations < (limit or 200):
             self.verdict = Status.TIME_LIMIT

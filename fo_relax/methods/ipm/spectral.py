@@ -1,6 +1,7 @@
 """The matrix perspective relaxation of the spectral form as a semidefinite programme."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,16 @@ from fo_relax.methods.spectral.reviewing import relaxed_point
 
 class SpectralIpm(Ipm):
     """X is in units of the form's `unit`, and the objective in units of its `scale`."""
+
+    patience = 1
+
+    def adapt(self) -> None:
+        """Solve once more, in the units of the solution: those of the data were only a guess."""
+        self.patience, found = 0, self.found
+        if found is not None and math.isfinite(found.value):
+            unit = float(np.linalg.norm(found.relaxed["values"])) or self.form.unit
+            self.form = replace(self.form, unit=unit, scale=max(abs(found.value), 1e-6 * self.form.scale))
+            self.model, self.found = self.build(), None
 
     def build(self) -> Any:
         form = self.form

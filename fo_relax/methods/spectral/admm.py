@@ -13,12 +13,12 @@ from fo_relax.kernels.spectral import Spectral
 from fo_relax.kernels.spectral_admm import Iterate, RowBlock, Splitting, reflect
 from fo_relax.methods.driver import Review
 from fo_relax.methods.spectral.dense import DenseMethod, Structure
+from fo_relax.result import relative_gap
 from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
 _OVER_RELAXATION = 1.6
 _MOST_INVERTED = 3000
-_LEAST_TRACKED = 200
 
 
 class Data(NamedTuple):
@@ -56,11 +56,11 @@ class SpectralAdmm(DenseMethod):
         self.penalty = float(start["penalty"]) if resumed else self.first_penalty
         self.point = start["point"] if resumed else np.zeros(length)
         width, (penalty, rank, price) = side, form.envelope
-        if side >= _LEAST_TRACKED and form.entries_only and isinstance(penalty, Ridge):
-            width = bucket(max(0 if price else rank + 3, int(start.get("width", 0))), 16)
+        if form.entries_only and isinstance(penalty, Ridge):
+            width = max(24 * bucket(0 if price else -(-rank // 16), 1), int(start.get("width", 0)))
         spectral = self._widened(self.blank(0), width)
         self.latest: Any = Iterate(spectral, np.zeros(size), *form.origin[1:], np.zeros(count))  # type: ignore[arg-type]
-        self.reviews, self.next_retune = 0, 1
+        self.reviews, self.next_retune, self.progress = 0, 1, (run.iterations, 1.0)
         self.mark: tuple[Array, Array] | None = None
         self._load()
 
@@ -93,7 +93,19 @@ class SpectralAdmm(DenseMethod):
         self.latest = now
         if steps or residual.any():
             self.point = plain - residual  # Where `latest` was evaluated.
-        return self.judged(now.spectral, now.anchor, now.multipliers, now.box_multipliers)
+        review = self.judged(now.spectral, now.anchor, now.multipliers, now.box_multipliers)
+        self.value = review.value
+        return review
+
+    def _next_chunk(self) -> int:
+        """Lengthen the chunks slowly, but aim the last at where the gap's present rate reaches `tol`."""
+        run, usual = self.run, min(10 + 2 * self.reviews, 200)
+        gap = relative_gap(self.problem, self.value, run.bound) if math.isfinite(self.value) else math.inf
+        (then, before), self.progress = self.progress, (run.iterations, gap)
+        if not 0 < gap < before < math.inf:
+            return usual
+        needed = 1.15 * (run.iterations - then) * math.log(run.settings.tol / gap) / math.log(gap / before)
+        return max(math.ceil(needed), 5) if needed < 1.5 * usual else usual
 
     def _split(self) -> tuple[Array, Array]:
         """Return the copies, and their multipliers."""
@@ -104,7 +116,7 @@ class SpectralAdmm(DenseMethod):
 
     def adapt(self) -> None:
         self.reviews += 1
-        self.steps_per_chunk = min(10 + 2 * self.reviews, 200)
+        self.steps_per_chunk = self._next_chunk()
         spectral = self.latest.spectral
         if self.reviews > 1 and len(spectral.values) < min(self.form.shape) and spectral.values[-2] > 0:
             self.latest = self.latest._replace(spectral=self._widened(spectral, 2 * len(spectral.values)))

@@ -32,8 +32,8 @@ def entrywise_cost(form: SpectralForm) -> tuple[Array, Array]:
     """Return flat arrays, or single zeros, with linear + entries = Σ curvature · X²/2 + slope · X + const."""
     curvature, slope = np.zeros((1, 1)), np.zeros((1, 1)) if form.linear is None else form.linear
     if (entries := form.entries) is not None:
-        curvature = entries.spread(entries.weight).toarray()
-        slope = slope - entries.spread(entries.weight * entries.target).toarray()
+        curvature = entries.dense(entries.weight)
+        slope = slope - entries.dense(entries.weight * entries.target)
     if form.symmetric:
         curvature, slope = (curvature + curvature.T) / 2, (slope + slope.T) / 2
     return curvature.ravel(), slope.ravel()

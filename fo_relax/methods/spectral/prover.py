@@ -42,8 +42,6 @@ class Prover:
     def estimate(self, dual: Dual, guess: tuple[Array, Array], width: int, depth: int = 2) -> float:
         """Return about what a dual point proves, perhaps too much. The guess is at its singular vectors."""
         self.dual, self.pull, near = dual, self.form.pull(dual), 0 if self.wide else 2
-        if self.form.entries is not None and self.form.entries.crowded:
-            self.pull = self.pull.toarray()
         count, known = min(width + _SPARE, self.side), guess[0 if self.wide else 1]
         fresh = self.generator.standard_normal((self.side, count))
         self._follow(np.hstack([known, self.triplets[near][:, known.shape[1] :], fresh])[:, :count], depth)
