@@ -85,4 +85,6 @@ def curved(form: SparseForm, curve: Curve, signed: bool) -> CurvedForm:
     ridge, lower, upper, price = form.penalty
     lower, reference = lower if signed else np.zeros(form.size), np.full(form.size, curve.reference)
     penalty = CurvedPenalty(ridge, lower, upper, price, reference, np.float64(curve.weight), curve.shape)
-    return CurvedForm(**{item.name: getattr(form, item.name) for item in fields(form)} | {"penalty": penalty})
+    parts: dict[str, Any] = {item.name: getattr(form, item.name) for item in fields(form)}
+    parts["penalty"] = penalty
+    return CurvedForm(**parts)

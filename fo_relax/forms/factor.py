@@ -14,6 +14,7 @@ are far too few, Weyl's inequality is stronger.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -40,7 +41,7 @@ class FactorForm:
     @cached_property
     def spectrum(self) -> tuple[Array, Array]:
         """The eigenvalues, ascending, and the eigenvectors."""
-        return tuple(np.linalg.eigh(self.matrix))
+        return np.linalg.eigh(self.matrix)
 
     @cached_property
     def root(self) -> Array:
@@ -98,7 +99,7 @@ class FactorForm:
         steps = 100 if len(values) <= 100 else 20
         grid = least + max(reach - least, 0.0) * np.r_[0.0, np.geomspace(1e-4, 1.0, steps)]
         bound = grid[-1] ** self.power
-        for low, high in zip(grid, grid[1:], strict=False):
+        for low, high in pairwise(grid):
             if low**self.power >= bound:
                 break
             limits = 1 / (vectors**2 @ (1 / (values + high + 8 * dust)))

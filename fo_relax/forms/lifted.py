@@ -21,7 +21,7 @@ class LiftedForm(AnchoredForm):
 
 
 def products(first: Any, second: Any) -> Any:
-    """Return the rows of X.ravel() for (a · z)(b · z), with a and b the matching rows of two sparse arrays."""
+    """Return (a · z)(b · z) as rows on X.ravel(), for the matching rows a and b of two sparse arrays."""
     ones = np.ones((1, first.shape[1]))
     return sparse.csr_array(sparse.kron(first, ones, "csr").multiply(sparse.kron(ones, second, "csr")))
 

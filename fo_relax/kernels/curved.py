@@ -41,7 +41,7 @@ def curved_prox(
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
-        z, _, multiplier = indicators(middle)
+        z, _knee, multiplier = indicators(middle)
         fits = (multiplier >= 0) & (z.sum() <= limit)
         return jnp.where(fits, ends[0], middle), jnp.where(fits, middle, ends[1])
 

@@ -62,7 +62,7 @@ class DouglasRachford(Method):
         return self.judge()
 
     def adapt(self) -> None:
-        """Let the penalty follow the ratio of how far the forces and the copies have moved, ever more rarely."""
+        """Ever more rarely, move the penalty to the ratio of how far the forces and the copies moved."""
         self.reviews += 1
         self.steps_per_chunk = min(10 + 2 * self.reviews, 200)
         if self.reviews < self.next_retune:

@@ -1,4 +1,4 @@
-"""ADMM for the tensor form: one copy of the tensor for each unfolding, which carries its share of the ridge."""
+"""ADMM for the tensor form: each unfolding has a copy of the tensor, and a share of the ridge."""
 
 import math
 from dataclasses import dataclass
@@ -90,7 +90,7 @@ class TensorAdmm(DouglasRachford):
         # At the best shares the lengths are in proportion to them. Stride on while the direction holds.
         ascent: Array = np.log(self.lengths / self.shares / self.lengths.sum())
         self.stride = max(self.stride * (1.6 if ascent @ (self.shares * self.ascent) >= 0 else 0.4), 1.0)
-        self.stride = min(self.stride, 1 / max(self.shares @ np.abs(ascent), 1e-6) + 1)
+        self.stride = min(self.stride, 1 / max(float(self.shares @ np.abs(ascent)), 1e-6) + 1)
         self.ascent, shares = ascent, self.shares * np.exp(np.clip(self.stride * ascent, -2, 2))
         self.shares = np.maximum(shares / shares.sum(), 1e-9)
         self.shares /= self.shares.sum()

@@ -29,7 +29,7 @@ def measured(distances: Any, labels: Any, squared: bool) -> tuple[Any, Labels]:
             labels = checks.labels(distances, 1, labels)
             distances = checks.aligned("the rows of distances", distances, checks.labels(distances, 1))
         distances = checks.array("distances", distances, 2, missing=True)
-        distances = np.where(np.eye(*distances.shape, dtype=bool) & np.isnan(distances), 0.0, distances)
+        distances = np.where((np.eye(*distances.shape) > 0) & np.isnan(distances), 0.0, distances)
     seen = observed_entries(distances, shape).tocoo()
     count, (row, column), values = seen.shape[0], seen.coords, seen.data
     if seen.shape[1] != count:
@@ -39,15 +39,15 @@ def measured(distances: Any, labels: Any, squared: bool) -> tuple[Any, Labels]:
     if len(bad := row[(row == column) & (np.abs(values) > 1e-6 * np.abs(values).max())]):
         raise InputError(f"the distance from point {checks.names(bad, labels)} to itself is not zero")
     if not squared and (values < 0).any():
-        pair = checks.names([row[values.argmin()], column[values.argmin()]], labels)
-        raise InputError(f"the distance between points {pair} is negative; for noisy squares, give squared")
+        named = checks.names([row[values.argmin()], column[values.argmin()]], labels)
+        raise InputError(f"the distance between points {named} is negative; for noisy squares, give squared")
     apart = row != column
     keys = np.minimum(row, column)[apart].astype(np.int64) * count + np.maximum(row, column)[apart]
     keys, pair = np.unique(keys, return_inverse=True)
     means = np.bincount(pair, values[apart]) / np.bincount(pair)
     if (differ := np.abs(means[pair] - values[apart]) > 1e-6 * np.abs(values).max()).any():
-        first = checks.names(divmod(keys[pair[differ][0]], count), labels)
-        checks.warn(f"distances differ by direction, as between points {first}; the mean of both is used")
+        named = checks.names(divmod(keys[pair[differ][0]], count), labels)
+        checks.warn(f"distances differ by direction, as between points {named}; the mean of both is used")
     first, second = np.divmod(np.r_[keys, np.arange(count) * (count + 1)], count)
     return sparse.csr_array((np.r_[means, np.zeros(count)], (first, second)), shape=(count, count)), labels
 

@@ -63,7 +63,8 @@ class DistanceEmbedding(MinimumRankProblem):
     def from_table(cls, table: Table, **options: Any) -> Self:
         """Take a square table with empty cells, or lines of two points and their distance."""
         distances, labels = geometry.from_file(table)
-        return cls(distances, **{"labels": labels} | options)
+        options.setdefault("labels", labels)
+        return cls(distances, **options)
 
     @property
     def notes(self) -> list[str]:

@@ -54,7 +54,8 @@ class FactorAnalysis(Problem):
         centred = np.where(np.ptp(samples, axis=0) > 0, samples - samples.mean(axis=0), 0.0)
         if standardize:
             centred = centred / np.where(centred.any(axis=0), centred.std(axis=0, ddof=1), 1.0)
-        return cls(centred.T @ centred / (len(samples) - 1), **{"labels": checks.labels(X, 1)} | options)
+        options.setdefault("labels", checks.labels(X, 1))
+        return cls(centred.T @ centred / (len(samples) - 1), **options)
 
     @classmethod
     def from_table(

@@ -69,7 +69,8 @@ class SensorLocation(SpectralProblem):
         distances, labels = geometry.from_file(table)
         if labels is None and options.get("anchors") is not None:
             labels = tuple(str(at + 1) for at in range(distances.shape[0]))  # Files count from 1.
-        return cls(distances, **{"labels": labels} | options)
+        options.setdefault("labels", labels)
+        return cls(distances, **options)
 
     @property
     def notes(self) -> list[str]:
@@ -100,7 +101,6 @@ class SensorLocation(SpectralProblem):
         ]
         guess = geometry.classical_scaling(self._paths)[:, : self.rank + 2]
         unit = float(np.sum(guess**2)) or float(np.abs(self._measured[2]).sum()) or 1.0
-        stacked = Rows.stacked(*rows) if rows else None
         points = sparse.eye_array(count, format="csr")
         first, second, _ = map(np.append, self._measured, self._braces)
         return GramForm(
@@ -108,9 +108,9 @@ class SensorLocation(SpectralProblem):
             structure="semidefinite",
             envelope=Envelope(Ridge(ridge, np.inf), min(self.rank, count), 0.0),
             linear=np.eye(count),
-            rows=stacked,
+            rows=Rows.stacked(*rows) if rows else None,
             # Positive multipliers add a graph Laplacian to the cost.
-            anchor=stacked and np.full(len(stacked), float(kinds[0][1])),
+            anchor=np.full(len(first), float(kinds[0][1])) if rows else None,
             scale=unit + ridge * unit**2 / 2,
             unit=unit,
             guess=guess,

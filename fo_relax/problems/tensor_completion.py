@@ -60,7 +60,7 @@ class TensorCompletion(Problem):
         if not self.form.observed.any():
             raise InputError("the tensor has no observed entry")
         self._faults = [
-            f"nothing is observed at index {checks.names(empty)} of mode {mode}, so the data say nothing there"
+            f"nothing is observed at index {checks.names(empty)} of mode {mode}; the data say nothing there"
             for mode in range(len(self.shape))
             if len(empty := np.flatnonzero(~unfold(self.form.observed, mode).any(axis=1)))
         ]

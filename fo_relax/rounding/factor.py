@@ -1,4 +1,4 @@
-"""Incumbents for the factor form. The best X for a diagonal is a truncation, so only the diagonal is searched."""
+"""Incumbents for the factor form. Only the diagonal is searched: the best X for it is a truncation."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -64,7 +64,7 @@ class Search:
 
 
 def candidates(run: Run) -> Iterator[Any]:
-    """Go up from the bound in growing strides until a rank is feasible, and then down for as long as one is."""
+    """Go up from the bound in growing strides until a rank is feasible, then down for as long as one is."""
     search, limit = Search(run), int(run.problem.form.envelope.rank)
     draws = 20 if run.settings.rounding == "thorough" else 4
     least = rank = math.ceil(run.bound - 1e-6) if run.certificate else search.form.floor

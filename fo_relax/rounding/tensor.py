@@ -1,4 +1,4 @@
-"""Incumbents for the tensor form: truncate every unfolding, then alternate least squares on the Tucker form."""
+"""Incumbents for the tensor form: truncate every unfolding, then polish by alternating least squares."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,7 +20,7 @@ def times(tensor: Array, matrices: list[Array], skip: int | None = None) -> Arra
 
 
 def truncated(tensor: Array, ranks: tuple[int, ...]) -> tuple[Array, list[Array]]:
-    """Return the core and the orthonormal bases of the truncated higher-order singular value decomposition."""
+    """Return the core and orthonormal bases of the truncated higher-order singular value decomposition."""
     unfoldings = (unfold(tensor, mode) for mode in range(tensor.ndim))
     bases = [
         np.linalg.svd(each, full_matrices=False)[0][:, :rank]

@@ -70,7 +70,7 @@ def test_the_sensor_relaxation_matches_an_interior_point_model_and_passes_no_loc
 
 
 def test_anchors_put_the_sensors_in_their_true_places():
-    points = np.array([[0, 0], [3, 0], [3, 3], [0, 3], [1, 1], [2, 1.5], [1, 2.2]]) + [100, 50]
+    points = np.array([[0, 0], [3, 0], [3, 3], [0, 3], [1, 1], [2, 1.5], [1, 2.2]]) + np.array([100, 50])
     names = list("ABCDpqr")
     table = pd.DataFrame(squareform(pdist(points)), names, names)
     table.iloc[:4, :4] = np.nan
