@@ -1,9 +1,11 @@
 """Projections for the relaxation of sparse PCA, and a restarted Halpern splitting that combines them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree import map as each
 from jaxtyping import Array, Bool, Float
 
 Matrix = Float[Array, "n n"]
@@ -35,7 +37,7 @@ class Hints(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """`point` stacks, for each of the two copies of X, the copy plus its scaled multiplier."""
+    """`point` holds, for each of the two `copies` of X, the copy plus its scaled multiplier."""
 
     point: Any
     primal: Any
@@ -60,8 +62,8 @@ def _eye(matrix: Matrix) -> Matrix:
     return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
-def _norm(values: Any) -> Scalar:
-    return jnp.sqrt(jnp.vdot(values, values))
+def _distance(first: list[Matrix], second: list[Matrix]) -> Scalar:
+    return jnp.sqrt(sum(jnp.vdot(gap, gap) for gap in each(jnp.subtract, first, second)))
 
 
 def leading_pairs(matrix: Matrix, basis: Basis) -> tuple[Float[Array, " b"], Basis]:
@@ -113,7 +115,7 @@ def project_l1(matrix: Matrix, mass: Scalar, floor: Scalar, guess: Scalar) -> tu
 
 
 def _sizes(sizes_at: Any, data: Data, log_prices: Any) -> tuple[Float[Array, " n"], Any]:
-    """Return sizes_at(t) at the price t that just meets each budget, and log t, by a guarded secant method."""
+    """Return sizes_at(t) and log t, at the price t that just meets each budget, by guarded secants."""
     live = data.members.sum(axis=0)
 
     def secant(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -184,40 +186,44 @@ def iterate(data: Data, state: State, *, semidefinite: bool, strong: bool) -> St
     moves the penalty towards the ratio of how far the multipliers and the variables have travelled.
     """
     mass, penalty = data.mass if strong else jnp.full_like(data.mass, 1e30), state.penalty
-    anchor = state.anchor_primal + state.anchor_duals / penalty
+    anchor = [state.anchor_primal + dual / penalty for dual in state.anchor_duals]
 
     def split(index: Any, now: Iterate) -> Iterate:
         basis, threshold, log_prices = now.hints
         first, threshold = project_l1(now.point[0], mass, data.floor, threshold)
         second, z, log_prices = (project_balls if strong else project_boxes)(now.point[1], data, log_prices)
-        copies = jnp.stack([first, second])
-        reflected = 2 * copies - now.point
+        reflected = [2 * first - now.point[0], 2 * second - now.point[1]]
         centre = (data.matrix + penalty * (reflected[0] + reflected[1])) / (2 * penalty + data.ridge)
         centre = (centre + centre.T) / 2
         if semidefinite:
             primal, basis = project_fantope(centre, data.rank, basis)
         else:
             primal = project_trace(centre, data.rank, data.members.sum(axis=0))
-        point = anchor + (1 - _pull(state.age + index)) * (2 * primal - reflected - anchor)
-        return Iterate(point, primal, copies, z, Hints(basis, threshold, log_prices))
+        pull = _pull(state.age + index)
+        point = each(lambda start, other: pull * start + (1 - pull) * (2 * primal - other), anchor, reflected)
+        return Iterate(point, primal, [first, second], z, Hints(basis, threshold, log_prices))
+
+    def multiplier(copy: Matrix, point: Matrix, start: Matrix) -> Matrix:
+        """Read the last step's multiplier back from the point that it made."""
+        return penalty * (copy - 2 * now.primal + start + (point - start) / (1 - _pull(age - 1)))
 
     now, age = jax.lax.fori_loop(0, STRIDE, split, state.now), state.age + STRIDE
-    # The last step's multipliers, read back from the point that it made.
-    duals = penalty * (now.copies - 2 * now.primal + anchor + (now.point - anchor) / (1 - _pull(age - 1)))
-    residual = _norm(now.primal - now.copies)
+    duals = each(multiplier, now.copies, now.point, anchor)
+    residual = _distance([now.primal] * 2, now.copies)
     fallen = residual / (state.anchor_residual + 1e-30)
     restart = (fallen < 0.2) | ((fallen < 0.8) & (residual > state.residual)) | (age >= state.patience)
-    moved = jnp.sqrt(2.0) * _norm(now.primal - state.anchor_primal)
-    wanted = _norm(duals - state.anchor_duals) / (moved + 1e-30)
+    moved = jnp.sqrt(2.0) * _distance([now.primal], [state.anchor_primal])
+    wanted = _distance(duals, state.anchor_duals) / (moved + 1e-30)
     adjusted = jnp.clip(penalty * jnp.clip(wanted / penalty, 0.1, 10) ** 0.25, 1e-4, 1e4)
+    point = each(lambda dual, old: jnp.where(restart, now.primal + dual / adjusted, old), duals, now.point)
     return State(
-        now=now._replace(point=jnp.where(restart, now.primal + duals / adjusted, now.point)),
+        now=now._replace(point=point),
         duals=duals,
         penalty=jnp.where(restart, adjusted, penalty),
         age=jnp.where(restart, 0, age),
         patience=state.patience + 0.4 * STRIDE,
         anchor_primal=jnp.where(restart, now.primal, state.anchor_primal),
-        anchor_duals=jnp.where(restart, duals, state.anchor_duals),
+        anchor_duals=each(partial(jnp.where, restart), duals, state.anchor_duals),
         anchor_residual=jnp.where(restart, residual, state.anchor_residual),
         residual=residual,
     )

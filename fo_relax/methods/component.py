@@ -37,6 +37,8 @@ class Semidefinite(Direct):
         self.best: tuple[Arrays, float] = {}, self.cut_bound
         self.tracked = bucket(4 * form.rank, least=16)
         self.saved = start if self._fits(start) else {}
+        self.found = run.x if run.x is not None else next(points(run, 0))
+        self.attained = self.problem.objective(self.found)  # The relaxation is worth at least this.
         self.trades, self.traded_at = 0, math.inf
 
     def _fits(self, start: Arrays) -> bool:
@@ -50,8 +52,7 @@ class Semidefinite(Direct):
 
     def _first(self) -> Arrays:
         """Start from the incumbent and the features that it pulls hardest."""
-        form, found = self.form, self.run.x if self.run.x is not None else next(points(self.run, 0))
-        factor = self.problem.factor(found)  # type: ignore[attr-defined]
+        form, factor = self.form, self.problem.factor(self.found)  # type: ignore[attr-defined]
         scores = np.linalg.norm(form.magnitude(form.matrix.times(factor.T)), axis=0)
         scores[factor.any(axis=1)] += scores.max() + form.scale
         columns = np.argsort(-scores, kind="stable")[: max(self._size(1.5 * form.union.limit), form.rank)]
@@ -76,8 +77,8 @@ class Semidefinite(Direct):
         penalty = float(saved["penalty"])
         basis = self._basis(primal + (matrix - duals.sum(axis=0)) / (2 * penalty))
         hints = Hints(basis, 0.0, np.full(len(limits), -3.0))
-        now = Iterate(primal + duals / penalty, primal, np.stack([primal, primal]), np.diag(primal), hints)
-        state = State(now, duals, penalty, 0.0, 8.0, primal, duals, 0.0, 0.0)
+        now = Iterate(list(primal + duals / penalty), primal, [primal, primal], np.diag(primal), hints)
+        state = State(now, list(duals), penalty, 0.0, 8.0, primal, list(duals), 0.0, 0.0)
         self.data, self.state = self.backend.put((data, state))
         self.steps_per_chunk, self.reviews = 4, 0
 
@@ -89,13 +90,13 @@ class Semidefinite(Direct):
 
     def review(self) -> Review:
         if not self.steps_per_chunk:
-            return Review(self.direct, -math.inf, self.run.relaxed, self.direct_bound)
+            return Review(self.direct, self.attained, self.run.relaxed, self.direct_bound)
         form, columns, now = self.form, self.columns, self.state.now
         inside = slice(len(columns))
         primal, copies, duals, z, penalty = self.backend.get(
             (now.primal, now.copies, self.state.duals, now.z, self.state.penalty)
         )
-        primal, copies, duals = (part[..., inside, inside] for part in (primal, copies, duals))
+        primal, copies, duals = (np.asarray(part)[..., inside, inside] for part in (primal, copies, duals))
         self.saved = {"columns": columns, "primal": primal, "duals": duals, "penalty": penalty}
         dual = Dual(columns, *(self.unit * np.nan_to_num(duals)))
         constant, self.terms = form.cut(dual)
@@ -117,7 +118,7 @@ class Semidefinite(Direct):
         fine = (misses[0].sum() if form.nonnegative else excess) + misses[1].sum()
         fine += penalty * np.sum((primal - copies) ** 2)
         value = float(np.sum(primal * (self.block - form.ridge * primal / 2)) - self.unit * fine)
-        return value if self.run.objective is None else max(value, self.run.objective)
+        return max(value, self.attained)
 
     def snapshot(self) -> Arrays:
         return self.saved
@@ -131,6 +132,9 @@ class Semidefinite(Direct):
         self.steps_per_chunk = min(4 + self.reviews, 40)
         error = max(self.own - self.value, 0.3 * self.run.settings.tol * abs(self.own))
         crowded_out = self.full - self.own > error * (1 if self.reviews < 20 else 0.1)
+        # A small set is cheap, and may yet show that the relaxation cannot improve on the circles.
+        if self.own > self.direct_bound and self.reviews < 4 and len(self.columns) <= 32:
+            return
         if crowded_out and len(self.columns) < self.largest:
             self._grow()
         elif self._saturated():
