@@ -47,7 +47,7 @@ def minimise_linear(programme: Programme, time_limit: float = math.inf) -> tuple
         solution = model.getSolution()
         return np.array(solution.col_value), -unit * np.array(solution.row_dual), False
     if status == highspy.HighsModelStatus.kInfeasible:
-        return None, -np.array(model.getDualRay()[2]), True
+        return None, -np.array(model.getDualRay()[2]), True  # type: ignore[attr-defined]
     return None, np.zeros(len(programme.row_lower)), False
 
 

@@ -105,6 +105,12 @@ class NetworkForm:
         return self.shipments.ends
 
     @cached_property
+    def trips(self) -> Array:
+        """The demand between all nodes. Where edges have no direction, each pair is there both ways."""
+        trips = sparse.coo_array((self.shipments.sizes, tuple(self.ends.T)), (self.nodes,) * 2).toarray()
+        return trips if self.directed else trips + trips.T
+
+    @cached_property
     def most_toll(self) -> Array:
         return np.where(self.capacity < self.shipments.sizes.sum(), self.overflow_cost, 0.0)
 

@@ -97,7 +97,7 @@ def linear_copy(
     levels += [ends[0] + share * (ends[1] - ends[0]) for share in (0.0, 1 / 3, 2 / 3, 1.0)]
     for index, level in enumerate(levels if len(curved) else []):
         # x²/(2z) ≥ level · x − level² · z/2.
-        fresh = np.all([np.abs(level - other) > 0.02 for other in (0.0, *levels[:index])], axis=0)
+        fresh = np.all([np.abs(level - other) > 0.02 for other in [0 * level, *levels[:index]]], axis=0)
         at_least((ridge > 0) & fresh & (np.abs(level) < 1e3), level**2 / 2, -level, identity[:, curved])
     offsets, gradient = form.smooth.tangent(points[0][0])
     rows = sparse.vstack(blocks, format="csr")

@@ -25,7 +25,7 @@ class Graph:
         self.keys, first = np.unique((arcs[:, 0] * nodes + arcs[:, 1])[order], return_index=True)
         self.edge, self.sign = edge[order[first]], sign[order[first]]
         # A sparse graph would take a length of zero for no edge.
-        entries = np.maximum(lengths[self.edge], 1e-300), tuple(np.int32(np.divmod(self.keys, nodes)))
+        entries = np.maximum(lengths[self.edge], 1e-300), np.array(np.divmod(self.keys, nodes), np.int32)
         self.matrix = sparse.csr_array(entries, shape=(nodes, nodes))
 
     def distances(self, nodes: Array | None = None, *, towards: bool = False) -> Array:
@@ -89,7 +89,7 @@ def route(
     model.setOptionValue("primal_feasibility_tolerance", 1e-9)
     lower = np.r_[np.ones(count), np.full(len(tight), -np.inf)]
     model.addRows(
-        len(lower), lower, np.r_[np.ones(count), network.capacity[tight] / reach], 0, none, none, none
+        len(lower), lower, np.r_[np.ones(count), network.capacity[tight] / reach], 0, none, none, np.zeros(0)
     )
     _add_columns(
         model, penalty * reach / unit, -sparse.eye_array(len(tight), len(lower), k=count, format="csr")

@@ -12,6 +12,7 @@ from scipy.special import logit
 from fo_relax.arrays import Array, Arrays
 from fo_relax.forms.network import NetworkForm
 from fo_relax.forms.routing import Graph, route
+from fo_relax.forms.shortcuts import most_new_edges
 from fo_relax.kernels.potentials import Neighbours, Network, State, ascend
 from fo_relax.methods.driver import Method, Review
 from fo_relax.methods.layout import pieces
@@ -23,6 +24,7 @@ _TILE, _BATCH = 128, 256
 _PRICING = 10  # The fewest iterations from one evaluation of the bound to the next.
 # The error shrinks like one over the iterations, so that more accuracy than this is not worth waiting for.
 _ACCURACY = 5e-3
+_COUNTED_NODES = 400  # Counting shortcuts takes a small product for each pair of nodes.
 
 
 def _first_guess(form: NetworkForm, run: Run) -> Arrays:
@@ -58,6 +60,23 @@ def _first_guess(form: NetworkForm, run: Run) -> Arrays:
     return {"potentials": best, "tolls": tolls, "unit": unit}
 
 
+def _count_shortcuts(form: NetworkForm, run: Run, tolls: Array) -> None:
+    """Offer the run the other bound, at ever larger caps on a trip's length while that raises it."""
+    if form.nodes > _COUNTED_NODES or form.existing.all() or most_new_edges(form) >= form.nodes:
+        return
+    lengths, best = form.flow_cost + tolls, -math.inf
+    present = Graph(form, form.existing, lengths).distances()[tuple(form.ends.T)]
+    for cap in np.median(lengths[~form.existing]) * np.array([2, 3, 4, 5, 6, 8, 12, 20]):
+        if (
+            form.shipments.sizes @ np.minimum(present, cap) - tolls @ (form.capacity * form.existing)
+            < run.bound
+        ):
+            continue
+        if run.stop or (bound := run.certify({"tolls": tolls, "cap": np.array(cap)})) <= best:
+            return
+        best = bound
+
+
 def _neighbours(form: NetworkForm, edges: Array) -> Neighbours:
     """Lay out some edges, in shapes that would fit all edges."""
     count, room = len(edges), len(form.edges)
@@ -72,7 +91,7 @@ def _neighbours(form: NetworkForm, edges: Array) -> Neighbours:
     )
     used, most = layout.slots.max() // width + 1, 2 * room // width + form.nodes
     padded = [_padded(part[:used].T, most).T for part in (layout.owners, *filled)]
-    return Neighbours(*padded, used=used)
+    return Neighbours._make([*padded, used])
 
 
 def _padded(values: Array, size: int) -> Array:
@@ -98,7 +117,7 @@ class Potentials(Method):
         form = self.form = run.problem.form
         sizes, count = form.shipments.sizes, len(form.edges)
         checks.memory(f"the potentials of {len(sizes):,} pairs of nodes", 120 * form.nodes * len(sizes))
-        if np.shape(start.get("potentials")) != (form.nodes, len(sizes)) or len(start["tolls"]) != count:
+        if np.shape(start.get("potentials", ())) != (form.nodes, len(sizes)) or len(start["tolls"]) != count:
             start = _first_guess(form, run)
         self.unit, self.count = float(start["unit"]), int(start.get("count", 0))
         self.candidate = ~form.existing & np.all(form.limits <= form.allowance[:, None], axis=0)
@@ -113,6 +132,9 @@ class Potentials(Method):
         )
         self.drift, self.bounds = np.zeros(count), [(-1, -math.inf)]
         self._price(start["potentials"])
+        if not self.count:
+            run.certify(self.latest.certificate, self.latest.bound)
+            _count_shortcuts(form, run, start["tolls"])
         potentials = self.backend.put(_folded(start["potentials"] / self.unit, _TILE).swapaxes(0, 1))
         self._choose(potentials, potentials)
 
@@ -132,7 +154,7 @@ class Potentials(Method):
         # No point is feasible for the relaxation, so its value is extrapolated from the bound's progress.
         earlier = [value for count, value in self.bounds if count <= self.count * 2 // 3][-1]
         left = 2 * (best - earlier) if self.count >= 150 and math.isfinite(earlier) else math.inf
-        if left <= _ACCURACY * abs(best):
+        if left <= _ACCURACY * abs(best) or best + left < self.run.bound:
             self.patience = 0
         self.latest = Review(
             certificate, best + left, {"z": self.z.copy(), "tolls": certificate["tolls"]}, bound
@@ -156,14 +178,16 @@ class Potentials(Method):
         def per_edge(*arrays: Array) -> list[Array]:
             return [_folded(values[..., chosen], _BATCH, len(form.edges)) for values in arrays]
 
-        network = Network(
-            *per_edge(
-                *form.edges.T, form.flow_cost / unit, form.price / (unit * total), form.capacity / total
-            ),
-            *per_edge(form.most_toll / unit, form.existing, self.candidate, self.limits),
-            *(_folded(values, _TILE) for values in (*form.ends.T, sizes / total)),
-            two_way=float(not form.directed),
-            used=-(-len(chosen) // _BATCH),
+        network = Network._make(
+            [
+                *per_edge(
+                    *form.edges.T, form.flow_cost / unit, form.price / (unit * total), form.capacity / total
+                ),
+                *per_edge(form.most_toll / unit, form.existing, self.candidate, self.limits),
+                *(_folded(values, _TILE) for values in (*form.ends.T, sizes / total)),
+                float(not form.directed),
+                -(-len(chosen) // _BATCH),
+            ]
         )
         tolls, tolls_ahead, centre, z = per_edge(self.tolls, self.tolls + self.drift, self.centre, self.z)
         state = State((potentials, tolls), (ahead, tolls_ahead), centre, z, float(self.count))

@@ -134,7 +134,7 @@ class PrimalDual(Method):
         self.unit = float(slopes.sum() + np.abs(form.price).sum()) / (form.size + form.indicators) or 1.0
         problem, self.layout = lay_out(form, self.unit)
         shapes = {"x": form.size, "z": form.indicators, "y": len(form.cone)}
-        if any(np.shape(start.get(name)) != (size,) for name, size in shapes.items()):
+        if any(np.shape(start.get(name, ())) != (size,) for name, size in shapes.items()):
             start = {"x": self.guess, "z": form.z_upper, "y": np.zeros(len(form.cone))}
         z = np.pad(start["z"], (0, len(problem.price) - form.indicators), constant_values=1.0)
         y = np.pad(start["y"] / self.unit, (0, len(problem.row_lower) - len(form.cone)))

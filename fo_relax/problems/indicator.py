@@ -135,7 +135,7 @@ class IndicatorProblem(OnOffProblem):
         if "cost" not in names:
             raise InputError("the table needs a column named cost, and one row for each variable")
         variables, others = ~np.isin(index, ("row_lower", "row_upper")), ~np.isin(names, _PER_VARIABLE)
-        found = {str(names[at]): values[variables, at] for at in np.flatnonzero(~others)}
+        found: dict[str, Any] = {str(names[at]): values[variables, at] for at in np.flatnonzero(~others)}
         if others.any():
             if variables.all():
                 raise InputError(

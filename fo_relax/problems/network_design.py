@@ -19,6 +19,7 @@ from fo_relax.forms.network import (
     split_commodities,
     whole_commodities,
 )
+from fo_relax.forms.shortcuts import shortcut_cut
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
 from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, matrix, named_columns, part, whole
@@ -130,7 +131,8 @@ class NetworkDesign(OnOffProblem):
         edges, pairs = np.split(numbers.reshape(-1, 2), [len(table.values)])
         amounts = at_least_zero("demand", wanted["demand"], len(pairs))
         labels = [f"{tail} → {head}" for tail, head in names[edges]]
-        return cls(edges, trips(pairs, amounts, len(names)), **({"labels": labels} | found | options))
+        options = {"labels": labels} | found | options
+        return cls(edges, trips(pairs, amounts, len(names)), **options)
 
     @cached_property
     def _quadratic(self) -> Any:
@@ -187,9 +189,11 @@ class NetworkDesign(OnOffProblem):
     def cuts(self, certificate: Arrays) -> list[Cut]:
         if self._explicit is not None:
             return super().cuts(certificate)
-        network = self._network
+        network, tolls = self._network, checks.dual(certificate, "tolls", (len(self.edges),))
+        if "cap" in certificate:
+            return [shortcut_cut(network, tolls, float(checks.dual(certificate, "cap", ())))]
         potentials = checks.dual(certificate, "potentials", (network.nodes, len(network.shipments.sizes)))
-        return [network.cut(potentials, checks.dual(certificate, "tolls", (len(self.edges),)))]
+        return [network.cut(potentials, tolls)]
 
     def bound(self, certificate: Arrays) -> float:
         if self._explicit is not None:

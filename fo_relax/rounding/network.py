@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from fo_relax.arrays import Array
 from fo_relax.forms.network import NetworkForm
 from fo_relax.forms.routing import Graph, Routing, route
+from fo_relax.forms.shortcuts import saving
 from fo_relax.runtime.run import Run
 
 # The local search holds the distances between all nodes.
@@ -29,9 +29,6 @@ class Exchanges:
         self.run, self.form = run, run.problem.form
         form = self.form
         self.lengths, self.price = form.flow_cost + tolls, form.price - tolls * form.capacity
-        self.trips = sparse.coo_array((form.shipments.sizes, tuple(form.ends.T)), (form.nodes,) * 2).toarray()
-        if not form.directed:
-            self.trips += self.trips.T
         # A missing path costs so much that any edge that supplies it pays.
         self.far = form.nodes * (self.lengths.max() + form.price.max() / form.shipments.sizes.min())
 
@@ -39,14 +36,14 @@ class Exchanges:
         return np.minimum(Graph(self.form, opened, self.lengths).distances(), self.far)
 
     def cost(self, opened: Array, distances: Array) -> float:
-        return float(self.price @ opened + np.vdot(self.trips, distances) / (2 - self.form.directed))
+        return float(self.price @ opened + np.vdot(self.form.trips, distances) / (2 - self.form.directed))
 
     def _best_addition(self, opened: Array, distances: Array) -> int | None:
         """Screen the edges by a rank-one estimate of what they save, and evaluate the best exactly."""
         form, edges = self.form, np.flatnonzero(_affordable(self.form, opened))
         (tails, heads), lengths = form.edges[edges].T, self.lengths[edges]
         outward, hopes = distances.astype(np.float32), np.zeros(len(edges))
-        inward, sent, taken = outward.T.copy(), self.trips.sum(axis=1), self.trips.sum(axis=0)
+        inward, sent, taken = outward.T.copy(), self.form.trips.sum(axis=1), self.form.trips.sum(axis=0)
         for start in range(0, len(edges), 512):
             span = slice(start, start + 512)
             length = lengths[span, None].astype(np.float32)
@@ -60,10 +57,8 @@ class Exchanges:
         )
         best, most = None, 0.0
         for at in np.argsort(-hopes / weight)[:_SHORTLIST]:
-            to_tail, from_head = distances[:, tails[at]] + lengths[at], distances[heads[at]]
-            helped = np.ix_(to_tail < distances[:, heads[at]], from_head + lengths[at] < distances[tails[at]])
-            saving = np.maximum(distances[helped] - to_tail[helped[0]] - from_head[helped[1]], 0.0)
-            if (gain := (np.vdot(self.trips[helped], saving) - self.price[edges[at]]) / weight[at]) > most:
+            saved = saving(form.trips, distances, tails[at], heads[at], lengths[at])
+            if (gain := (saved - self.price[edges[at]]) / weight[at]) > most:
                 best, most = int(edges[at]), gain
         return best
 
@@ -164,7 +159,7 @@ def candidates(run: Run) -> Iterator[Any]:
         return
     # Additions gather around the first edge, so other first edges lead to designs that no swap reaches.
     odds = designs.z * _affordable(form, form.existing)
-    if starts := min(np.count_nonzero(odds), _RESTARTS if len(form.limits) else 0):
+    if starts := min(int(np.count_nonzero(odds)), _RESTARTS if len(form.limits) else 0):
         firsts = generator.choice(len(odds), starts, replace=False, p=odds / odds.sum())
         found = [exchanges.filled(form.existing | (np.arange(len(odds)) == first)) for first in firsts]
         for opened, _ in sorted(found, key=lambda design: design[1])[:3]:

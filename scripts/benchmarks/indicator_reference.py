@@ -47,6 +47,6 @@ def public(quick: bool, data: Path) -> Iterator[Row]:
 def run(quick: bool, data: Path | None) -> Iterator[Row]:
     if data is not None:
         yield from public(quick, data)
-    for nodes, extra in [(40, 2)] if quick else [(200, 0), (200, 1), (200, 2), (200, 4)]:
+    for nodes, extra in [(40, 2)] if quick else [(200, extra) for extra in range(4, -1, -1)]:
         problem = fr.NetworkDesign.random(nodes, extra=extra)
         yield row(f"random network, {nodes} nodes, extra={extra}", problem, time_limit=600)

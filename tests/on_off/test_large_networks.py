@@ -1,14 +1,17 @@
 """The route for networks with too many flows to hold, tried on those small enough to check."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from on_off.instances import network_optimum
+from scipy.sparse.csgraph import floyd_warshall
 
 import fo_relax as fr
+from fo_relax.forms.shortcuts import shortcut_cut
 from fo_relax.problems import network_design
 
 
@@ -53,6 +56,23 @@ def test_any_potentials_give_a_valid_bound(case, seed, noise):
         name: part + noise * rng.standard_normal(part.shape) for name, part in result.certificate.items()
     }
     assert result.problem.bound(spoilt) <= optimum * (1 + 1e-7)
+
+
+@settings(max_examples=100)
+@given(seed=st.integers(0, 10**6), directed=st.booleans(), k=st.integers(1, 4), cap=st.floats(2, 9))
+def test_counting_shortcuts_underestimates_every_design(seed, directed, k, cap):
+    rng, ring = np.random.default_rng(seed), np.c_[np.arange(12), np.arange(1, 13) % 12]
+    edges = np.r_[ring, [rng.choice(12, 2, replace=False) for _ in range(7)]]
+    costs, trips = rng.uniform(0.9, 1.1, 19), rng.random((12, 12)) ** 40 * (1 - np.eye(12))
+    options = {"flow_cost": costs, "existing": np.arange(19) < 12, "k": k, "directed": directed}
+    problem = as_large(fr.NetworkDesign(edges, trips - np.diag(trips.sum(axis=1)), **options))
+    cut = shortcut_cut(problem.form, np.zeros(19), cap)
+    for built in itertools.combinations(range(12, 19), k):
+        z, lengths = np.isin(np.arange(19), [*range(12), *built]), np.full((12, 12), np.inf)
+        np.minimum.at(lengths, tuple(edges[z].T), costs[z])
+        truth = np.vdot(trips, np.minimum(floyd_warshall(lengths, directed=directed), cap))
+        assert cut(z) <= truth + 1e-9
+        assert k > 1 or cut(z) == pytest.approx(truth)
 
 
 def test_a_run_carries_on_from_where_it_stopped():

@@ -38,4 +38,4 @@ def test_unit_commitment_is_certified_within_one_percent(data, units):
 @pytest.mark.slow
 def test_a_network_of_200_nodes_is_certified_within_ten_percent():
     problem = fr.NetworkDesign.random(200, extra=4)
-    assert fr.verify(problem, fr.relax(problem, max_iterations=200)).gap <= 0.1
+    assert fr.verify(problem, fr.relax(problem, max_iterations=10)).gap <= 0.1

@@ -38,5 +38,5 @@ def read(path: Path, **options: Any) -> FacilityLocation:
     tokens.finish()
     if unset and "capacity" not in options:
         raise InputError(f"{path} leaves the capacity open; give capacity, or inf for no limit")
-    found = {"fixed_cost": fixed_cost, "demand": table[:, 0], "capacity": capacity}
+    found: dict[str, Any] = {"fixed_cost": fixed_cost, "demand": table[:, 0], "capacity": capacity}
     return FacilityLocation(service_cost=np.transpose(table[:, 1:]), **(found | options))

@@ -39,5 +39,5 @@ def read(path: Path, **options: Any) -> NetworkDesign:
         raise tokens.error("a demand cannot be negative", tokens.at - wanted.size + 3 * negative[0])
     if np.any(table[:, 5] != 1) or len(np.unique(table[:, 6])) < arcs:
         checks.warn(f"{path.name}: the model leaves out the last two numbers of each arc")
-    found = {"flow_cost": table[:, 2], "capacity": table[:, 3], "fixed_cost": table[:, 4]}
+    found: dict[str, Any] = {"flow_cost": table[:, 2], "capacity": table[:, 3], "fixed_cost": table[:, 4]}
     return NetworkDesign(edges, trips(pairs, wanted[:, 2], nodes), **(found | options))
