@@ -39,8 +39,13 @@ def recovery(size: int, seed: int, method: str) -> list[float]:
     """Return the errors of the greedy rounding and of the incumbent, the gap in percent, and the seconds."""
     problem, truth = completion(size, seed)
     result = fr.relax(problem, method=method, tol=1e-3)
-    left, values, right = (result.relaxed[name][..., :RANK] for name in ("left", "values", "right"))
-    errors = [np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (left * values @ right.T, result.x)]
+    # Greedy rounding keeps the projection's leading eigenvectors, and fits each column within them.
+    basis, observed = result.relaxed["left"][:, :RANK], problem.matrix.T
+    grams = ((observed != 0) @ np.einsum("ij,ik->ijk", basis, basis).reshape(size, -1)).reshape(
+        size, RANK, RANK
+    )
+    fitted = np.linalg.solve(grams + np.eye(RANK) / problem.gamma, (observed @ basis)[..., None])[..., 0]
+    errors = [np.linalg.norm(x - truth) / np.linalg.norm(truth) for x in (basis @ fitted.T, result.x)]
     return [*errors, 100 * result.gap, result.timings["total"] - result.timings["compile"]]
 
 

@@ -107,9 +107,9 @@ class SpectralForm:
         if self.entries is not None:
             terms = dual.residual * self.entries.target
             linear, size = terms.sum(), np.abs(terms).sum()
-            square = dual.residual @ (dual.residual / self.entries.weight) / 2
+            square = float(dual.residual @ (dual.residual / self.entries.weight)) / 2
         if self.rows is not None:
-            square += self.rows.softness @ dual.multipliers**2 / 2
+            square += float(self.rows.softness @ dual.multipliers**2) / 2
         for loss, y in ((self.rows and self.rows.loss, dual.multipliers), (self.box, dual.box_multipliers)):
             if loss:
                 terms = y * np.where(y > 0, loss.upper, np.where(y < 0, loss.lower, 0.0))

@@ -15,7 +15,7 @@ class Memory(NamedTuple):
     gram: Float[Array, "depth depth"]
     plain: Float[Array, " n"]
     residual: Float[Array, " n"]
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 def empty_memory(depth: int, size: int) -> Memory:
@@ -32,7 +32,7 @@ def extrapolate(
     If the last combination made the residual grow, take the plain step that it replaced and start afresh.
     """
     depth, plain = len(memory.moves), point + residual
-    slot, known = (memory.count - 1) % depth, jnp.arange(depth) < memory.count
+    slot, known = (memory.taken - 1) % depth, jnp.arange(depth) < memory.taken
     move, change = plain - memory.plain, residual - memory.residual
     moves, changes = memory.moves.at[slot].set(move), memory.changes.at[slot].set(change)
     products = changes @ change
@@ -45,6 +45,6 @@ def extrapolate(
     )
     system += damping * jnp.eye(depth, dtype=point.dtype)
     weights = jnp.linalg.solve(system, jnp.where(known, changes @ residual, 0.0))
-    failed = (memory.count > 1) & ~(size <= 1.5 * (memory.residual @ memory.residual))
+    failed = (memory.taken > 1) & ~(size <= 1.5 * (memory.residual @ memory.residual))
     following = jnp.where(failed, memory.plain, plain - weights @ moves)
-    return following, Memory(moves, changes, gram, plain, residual, jnp.where(failed, 0, memory.count + 1))
+    return following, Memory(moves, changes, gram, plain, residual, jnp.where(failed, 0, memory.taken + 1))

@@ -26,7 +26,7 @@ class Descent(NamedTuple):
     changes: Float[Array, "depth n"]
     bends: Float[Array, " depth"]
     inverse: Float[Array, "depth depth"]
-    count: Int[Array, ""]
+    kept: Int[Array, ""]
 
 
 def begin(point: Any) -> Descent:
@@ -52,7 +52,7 @@ def descend(objective: Objective, old: Descent) -> Descent:
         change, bend = gradient - old.gradient, end_slope - slope
         # A pair with no curvature would make the model indefinite; the memory then starts afresh.
         curved = bend > 1e-6 * jnp.abs(slope)
-        slot, count = old.count % _DEPTH, old.count + 1
+        slot, count = old.kept % _DEPTH, old.kept + 1
         moves, changes = old.moves.at[slot].set(old.step), old.changes.at[slot].set(change)
         # The two loops of L-BFGS are products with the inverse of a triangle, sᵢ · yⱼ for i no later than j.
         # Dropping the oldest pair leaves the rest of that inverse as it is; the new one adds a column.

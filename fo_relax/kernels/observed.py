@@ -27,7 +27,9 @@ class Bands(NamedTuple):
             return total + rows.T @ slope, (jnp.vdot(slope, error), slope @ right)
 
         rows = left.reshape(*self.target.shape[:2], -1)
-        by_right, (losses, by_left) = jax.lax.scan(band, jnp.zeros_like(right.T), (*self, rows))
+        by_right, (losses, by_left) = jax.lax.scan(
+            band, jnp.zeros_like(right.T), (self.target, self.weight, rows)
+        )
         return losses.sum() / 2, by_left.reshape(left.shape), by_right.T
 
 

@@ -29,13 +29,13 @@ class RowBlock(NamedTuple):
 
     def image(self, flat: Float[Array, " size"]) -> Float[Array, " rows"]:
         if self.triples is None:
-            return self.dense @ flat
+            return jnp.asarray(self.dense) @ flat
         row, column, value = self.triples
         return jax.ops.segment_sum(value * flat[column], row, len(self.softness), indices_are_sorted=True)
 
     def adjoint(self, weights: Float[Array, " rows"], size: int) -> Float[Array, " size"]:
         if self.triples is None:
-            return weights @ self.dense
+            return weights @ jnp.asarray(self.dense)
         row, column, value = self.triples
         return jax.ops.segment_sum(value * weights[row], column, size)
 

@@ -53,7 +53,7 @@ class AlternatingDesign(Method):
         super().__init__(run, start)
         form = self.form = self.problem.form
         self.z = np.full(form.size, form.budget.limit / form.size)
-        if np.shape(start.get("z")) == self.z.shape and math.isclose(
+        if np.shape(start.get("z", ())) == self.z.shape and math.isclose(
             start["z"].sum(), self.z.sum(), rel_tol=1e-6
         ):
             self.z = start["z"]
@@ -85,7 +85,7 @@ class AlternatingDesign(Method):
         wanted = 0.3 * self.run.settings.tol * max(abs(self.value), 1e-6 * self.problem.scale)
         self.tolerance = min(wanted, self.tolerance / 2) if self.backend.get(self.state.age) < 10 else wanted
         self.steps_per_chunk = min(2 * self.steps_per_chunk, 20 if len(self.rows) > 1000 else 200)
-        size = bucket(max(2 * np.count_nonzero(used), form.vectors.shape[1]), 256)
+        size = bucket(max(2 * int(used.sum()), form.vectors.shape[1]), 256)
         threshold = np.partition(self.terms[self.rows], -form.budget.limit)[-form.budget.limit]
         if 2 * size <= len(self.rows) or np.delete(self.terms, self.rows).max(initial=0.0) > threshold:
             self._load(np.sort(np.argsort(np.where(used, -np.inf, -self.terms))[:size]))
@@ -110,7 +110,7 @@ class DesignAdmm(Method):
         design: Any = scaled(form, size)[0]
         upper = 1.0 * (np.arange(size) < count)
         z = upper * form.budget.limit / count
-        if np.shape(start.get("z")) == (count,):
+        if np.shape(start.get("z", ())) == (count,):
             z[:count] = start["z"]
         _, roots, axes = np.linalg.svd(
             design.vectors * math.sqrt(form.budget.limit / count), full_matrices=False

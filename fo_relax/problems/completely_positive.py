@@ -49,7 +49,8 @@ class CompletelyPositive(SpectralProblem):
     @classmethod
     def from_table(cls, table: Table, **options: Any) -> Self:
         """Take the table as the matrix."""
-        return cls(table.dense(), **({"labels": table.columns or table.index} | options))
+        options = {"labels": table.columns or table.index} | options
+        return cls(table.dense(), **options)
 
     @cached_property
     def form(self) -> NonnegativeForm:

@@ -61,14 +61,16 @@ class MatrixCompletion(SpectralProblem):
                 raise InputError(
                     f"{self.regularizer} is convex on semidefinite matrices only; give semidefinite"
                 )
-            self.regularizer.limited(*self.form.envelope.penalty[-2:])
+            curve: Any = self.form.envelope.penalty
+            self.regularizer.limited(*curve[-2:])
         self._faults = pattern_faults(self.matrix, self.semidefinite, self.labels, self.column_labels)
 
     @classmethod
     def from_table(cls, table: Table, **options: Any) -> Self:
         """Take the table as the matrix; its empty cells are the missing entries."""
         matrix = table.values if hasattr(table.values, "toarray") else table.dense(missing=True)
-        return cls(matrix, **({"labels": table.index, "column_labels": table.columns} | options))
+        options = {"labels": table.index, "column_labels": table.columns} | options
+        return cls(matrix, **options)
 
     @property
     def notes(self) -> list[str]:

@@ -56,7 +56,8 @@ class DOptimalDesign(Problem):
     @classmethod
     def from_table(cls, table: Table, **options: Any) -> Self:
         """Take each row as a candidate."""
-        return cls(table.dense(), **({"labels": table.index} | options))
+        options = {"labels": table.index} | options
+        return cls(table.dense(), **options)
 
     @property
     def scale(self) -> float:
@@ -66,7 +67,7 @@ class DOptimalDesign(Problem):
     def form(self) -> DesignForm:
         count, size = self.candidates.shape
         # Only inner products matter, so there need never be more dimensions than candidates.
-        vectors = self.candidates if size <= count else np.linalg.qr(self.candidates.T, mode="r").T
+        vectors = self.candidates if size <= count else np.linalg.qr(self.candidates.T).R.T
         constant = (size - count) * math.log(self.epsilon) if size > count else 0.0
         budget = Budget(min(self.k or count, count))
         form = DesignForm(

@@ -98,7 +98,8 @@ class LowRankProblem(SpectralProblem):
             structure, lower = "semidefinite", np.maximum(0.0 if lower is None else lower, 0.0)
         rows = constraint_rows(self.equalities, self.inequalities)
         if self.least_squares is not None:
-            rows.append(Rows.of(*self.least_squares, self.least_squares[1], softness=1.0))
+            matrix, target = self.least_squares
+            rows.append(Rows.of(matrix, target, target, softness=1.0))
         form = SpectralForm(
             shape=shape,
             structure=structure,

@@ -45,7 +45,7 @@ def linear_map(name: str, pair: Any, shape: tuple[int, int]) -> tuple[Any, Array
 
 def constraint_rows(equalities: Any, inequalities: Any) -> list[Rows]:
     """Return the rows A x = b and A x ≤ b of two checked pairs, leaving out one that is None."""
-    rows = [] if equalities is None else [Rows.of(*equalities, equalities[1])]
+    rows = [] if equalities is None else [Rows.of(equalities[0], equalities[1], equalities[1])]
     return rows if inequalities is None else [*rows, Rows.of(inequalities[0], -np.inf, inequalities[1])]
 
 

@@ -68,7 +68,7 @@ class SpectralProblem(Problem):
         # A run asks twice about its last certificate, and at this size the check outlasts the iterations.
         digest = hashlib.sha256()
         for part in (*dual, majorant.factor, np.array([majorant.level])):
-            digest.update(np.ascontiguousarray(part))
+            digest.update(np.ascontiguousarray(part).data)
         known = self.__dict__.setdefault("_checked_bounds", {})
         if digest.digest() not in known:
             known[digest.digest()] = form.bound(dual, majorant)

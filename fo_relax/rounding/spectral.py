@@ -15,7 +15,8 @@ from fo_relax.runtime.run import Run
 
 def candidates(run: Run) -> Iterator[Any]:
     """Yield the greedy rounding and its polish at each promising rank, and then polished random ones."""
-    problem, form, relaxed = run.problem, run.problem.form, run.relaxed
+    problem: Any = run.problem
+    form, relaxed = problem.form, run.relaxed
     if "values" not in relaxed:
         yield problem.point(*(np.zeros((size, 0)) for size in form.shape))
         return

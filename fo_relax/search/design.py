@@ -50,7 +50,7 @@ class DesignRelaxer:
         states: Any = begin(1.0 * (fixed == 1), 1.0 * (fixed != 0), z)
         states.best_bound[np.delete(np.arange(self.slots), slots)] = -np.inf
         tolerance = 0.1 * max(self.run.settings.gap, 1e-9) * abs(self.run.bound)
-        goals = backend.put({"tolerance": tolerance, "cutoff": -cutoff - self.offset - 1e-9})
+        goals: Any = backend.put({"tolerance": tolerance, "cutoff": -cutoff - self.offset - 1e-9})
         states = backend.call(relax_nodes, self.data._replace(**goals), backend.put(states))
         best, z, ages = (part[slots] for part in backend.get((states.best_z, states.z, states.age)))
         self.run.iterations += int(ages.sum())

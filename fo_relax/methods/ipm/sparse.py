@@ -14,6 +14,10 @@ from fo_relax.methods.ipm.solver import Interval, Ipm, cp, values
 class SparseIpm(Ipm):
     """Each variable has a cone x² ≤ z · t, where t stands for its square, and is in z · [lower, upper]."""
 
+    fit: Any = None
+    rows: Any = None
+    margins: Any = None
+
     def build(self) -> Any:
         self.units = self.form.units()
         form = self.unit = self.form.normalised(self.units)
@@ -30,7 +34,6 @@ class SparseIpm(Ipm):
             square, scaled = cp.Variable(len(at)), cp.multiply(2 * np.sqrt(ridge[at]), x[at])
             constraints.append(cp.SOC(square + z[at], cp.vstack([scaled, square - z[at]])))
             cost += cp.sum(square) / 2
-        self.fit = self.rows = self.margins = None
         if len(form.factor):
             residual = cp.Variable(len(form.factor))
             self.fit = form.factor @ x - form.target - residual == 0

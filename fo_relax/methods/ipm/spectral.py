@@ -21,6 +21,9 @@ class SpectralIpm(Ipm):
     """X is in units of the form's `unit`, and the objective in units of its `scale`."""
 
     patience = 1
+    fit: Any = None
+    rows: Any = None
+    box: Any = None
 
     def adapt(self) -> None:
         """Solve once more, in the units of the solution: those of the data were only a guess."""
@@ -37,7 +40,6 @@ class SpectralIpm(Ipm):
         self.matrix = cp.Variable(form.shape, symmetric=form.symmetric)
         cost, constraints = self._envelope()
         flat, ratio = cp.vec(self.matrix, order="C"), form.unit / form.scale
-        self.fit = self.rows = self.box = None
         if form.linear is not None:
             cost += ratio * form.linear.ravel() @ flat
         if (entries := form.entries) is not None:
@@ -47,7 +49,7 @@ class SpectralIpm(Ipm):
             cost, constraints = cost + cp.sum_squares(errors) / 2, [*constraints, self.fit]
         if form.rows is not None:
             cost += self._rows(flat)
-            constraints += self.rows.constraints  # type: ignore[attr-defined]
+            constraints += self.rows.constraints
         if form.box is not None:
             self.box = Interval(flat, form.box.lower / form.unit, form.box.upper / form.unit)
             constraints += self.box.constraints

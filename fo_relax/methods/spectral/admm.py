@@ -59,7 +59,8 @@ class SpectralAdmm(DenseMethod):
         if form.entries_only and isinstance(penalty, Ridge):
             width = max(24 * bucket(0 if price else -(-rank // 16), 1), int(start.get("width", 0)))
         spectral = self._widened(self.blank(0), width)
-        self.latest: Any = Iterate(spectral, np.zeros(size), *form.origin[1:], np.zeros(count))  # type: ignore[arg-type]
+        blanks: Any = np.zeros(size), *form.origin[1:], np.zeros(count)
+        self.latest: Any = Iterate(spectral, *blanks)
         self.reviews, self.next_retune, self.progress = 0, 1, (run.iterations, 1.0)
         self.mark: tuple[Array, Array] | None = None
         self._load()

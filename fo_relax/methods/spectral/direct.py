@@ -21,9 +21,7 @@ def has_closed_form(form: SpectralForm) -> bool:
     if form.rows is not None or form.box is not None:
         return False
     trivial = form.envelope.rank == 0 or form.envelope.penalty == Ridge(0.0, np.inf)
-    return form.entries is None or (
-        form.linear is None and trivial and not (form.symmetric and form.envelope.rank)
-    )
+    return form.entries is None or (form.linear is None and trivial and form.structure != "symmetric")
 
 
 class Direct(Method):
@@ -48,7 +46,7 @@ class Direct(Method):
             shares = 1.0 * ((np.arange(len(pulls)) < rank) & (penalty.gain(pulls) > price))
             values = np.where(shares > 0, penalty.response(pulls), 0.0)
         else:
-            # Either X is zero, or nothing keeps it from fitting every entry. Rounding only needs a start.
+            # Either X is zero, or no regulariser lets a residual prove anything. Rounding needs a start.
             residual = -form.entries.weight * form.entries.target
             dual = form.origin._replace(residual=residual * (rank == 0))
             left, values, right = first_triplets(Prover(self.run), max(min(rank, 64) if price else rank, 1))

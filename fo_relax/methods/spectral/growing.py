@@ -52,7 +52,7 @@ class GrowingFactors(Method):
         self.accuracy = min(0.03 * run.settings.tol, 1e-5)
         self.gap, self.best_gap, self.failed_gap, self.idle = math.inf, math.inf, math.inf, 0
         self.seen, self.unproved_seconds = run.iterations, 0.0
-        rank = form.envelope.rank
+        rank: int = form.envelope.rank
         rank = min(rank, 7) if form.envelope.price or rank == min(form.shape) else rank
         self.width, self.value = self.layout.width_for(rank + 1), math.inf
         if tuple(len(start.get(side, ())) for side in ("left", "right")) == form.shape and "values" in start:

@@ -84,7 +84,7 @@ def _scattered(entries: Entries, on_cpu: bool) -> Scattered:
 def _tiles(owner: Array, partner: Array, target: Array, weight: Array, block: int) -> Tiles:
     """Cut entries that are sorted by owner into runs, `block` places to a block. Padding has no weight."""
     counts = np.bincount(owner)
-    run = min(bucket(len(owner) // np.count_nonzero(counts) // 3, 4), 32)
+    run = min(bucket(len(owner) // int(np.count_nonzero(counts)) // 3, 4), 32)
     runs = -(-counts // run)
     places = np.arange(len(owner)) + (run * (np.cumsum(runs) - runs) - (np.cumsum(counts) - counts))[owner]
     blocks = rounded_up(-(-int(runs.sum()) * run // block), 1)

@@ -83,7 +83,7 @@ class Linearised(DenseMethod):
                 top = float(np.linalg.norm(probe))
             lipschitz += 1.1 * top
         self.saved = {"x": np.zeros(size), "y": form.origin.multipliers, "box": form.origin.box_multipliers}
-        if all(np.shape(start.get(name)) == part.shape for name, part in self.saved.items()):
+        if all(np.shape(start.get(name, ())) == part.shape for name, part in self.saved.items()):
             self.saved = start
         point, forces = self.saved["x"], (self.saved["y"], self.saved["box"])
         splitting: Any = form.envelope, penalty, self.curvature, self.linear, form.box, rows

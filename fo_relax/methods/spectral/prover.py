@@ -86,7 +86,7 @@ class Prover:
         rank, free = form.envelope.rank, math.sqrt(2 * form.envelope.price * form.ridge)
         values = np.maximum(values, 0.0)
         counted = values[:rank][values[:rank] >= min(0.99 * free, values[0])]
-        relative = max(slack * form.ridge * power / (counted @ counted + 1e-300), 1e-9)
+        relative = max(slack * form.ridge * power / (float(counted @ counted) + 1e-300), 1e-9)
         raised = values**power + relative * np.mean(counted**power)
         level = max(raised[min(rank, len(values)) - 1], free**power)
         above = raised > level
