@@ -3,7 +3,15 @@
 A caller gives a master, cuts that are linear in the projection Y, and an oracle that makes more.
 """
 
-from exact.projection.model import MatrixCut, Probe, ProjectionMaster, ProjectionOracle, Ratio
+from exact.projection.model import Copy, MatrixCut, Probe, ProjectionMaster, ProjectionOracle, Ratio
 from exact.projection.trees import OuterApproximation
 
-__all__ = ["MatrixCut", "OuterApproximation", "Probe", "ProjectionMaster", "ProjectionOracle", "Ratio"]
+__all__ = [
+    "Copy",
+    "MatrixCut",
+    "OuterApproximation",
+    "Probe",
+    "ProjectionMaster",
+    "ProjectionOracle",
+    "Ratio",
+]

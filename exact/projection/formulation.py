@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exact.model import Array
-from exact.projection.model import MatrixCut, ProjectionMaster, Ratio
+from exact.projection.model import Copy, MatrixCut, ProjectionMaster, Ratio
 from exact.search import Row
 
 # Solvers work to absolute tolerances near 1e-6, so the objective is scaled to about this size.
@@ -25,7 +25,7 @@ class Quadratic(NamedTuple):
 
 
 class Formulation:
-    """The variables are v = (P, θ, the parts of the ratios, U), with P = UU' and U'U = stretch · I.
+    """The variables are v = (P, θ, the parts of the ratios, U, the copy), with P = UU' and U'U = stretch · I.
 
     P is stretch · Y, or stretch · (I − Y) if that has the smaller rank. The stretch keeps products of
     small entries above the solvers' tolerances. P has only the entries that some block depends on.
@@ -61,6 +61,7 @@ class Formulation:
             ],
             dtype=np.intp,
         )
+        self._copy_rows = [] if master.copy is None else list(self._copy(master.copy))
 
     def _variable(self, lower: float, upper: float) -> int:
         self.lower.append(float(lower))
@@ -73,7 +74,8 @@ class Formulation:
 
     def constraints(self, factors: bool) -> list[Quadratic]:
         """Return everything but the cuts."""
-        return [self.trace, *self._cones(), *self._ratio_rows, *(self._factorisation() if factors else ())]
+        rows = [self.trace, *self._cones(), *self._ratio_rows]
+        return [*rows, *self._factorisation(), *self._copy_rows] if factors else rows
 
     def _pairs(self) -> list[tuple[int, int]]:
         return np.argwhere(np.triu(self.known, 1)).tolist()
@@ -135,6 +137,35 @@ class Formulation:
             parts.append(self._variable(0.0, self.upper[s]))
             yield Quadratic([(-1.0, parts[1], t)], [(1.0, s)])
         yield Quadratic([], [(-1.0, int(self.costs[block])), *((1.0, part) for part in parts)])
+
+    def _copy(self, copy: Copy) -> Iterator[Quadratic]:
+        """X = UV, or U'X = 0 where P stands for I − Y. The radius and the cone are exact at rank 1."""
+        size, radius = self.master.size, copy.radius
+        x = np.zeros((size, copy.width), dtype=np.intp)
+        for i, j in np.ndindex(x.shape):
+            least = 0.0 if copy.structure == "semidefinite" and i == j else -radius
+            x[i, j] = x[j, i] if copy.structure != "rectangular" and j < i else self._variable(least, radius)
+        w = x.ravel().tolist() + [self._variable(-math.inf, math.inf) for _ in copy.cost[x.size :]]
+
+        def terms(values: Array) -> list[tuple[float, int]]:
+            return [(value, at) for value, at in zip(values.tolist(), w, strict=True) if value]
+
+        for index, (row, side) in enumerate(zip(copy.rows, copy.sides.tolist(), strict=True)):
+            yield Quadratic([], terms(row), side, equal=index < copy.equalities)
+        squares = [(value, at, at) for value, at in terms(copy.curvature / (2 * self.unit))]
+        linear = [*terms(copy.cost / self.unit), (-1.0, int(self.costs[0]))]
+        yield Quadratic(squares, linear, -copy.constant / self.unit)
+        weight, factor = 1 / math.sqrt(self.stretch), self.factor.tolist()
+        if self.flipped:
+            bounded = x
+            for t, j in np.ndindex(self.rank, copy.width):
+                yield Quadratic([(weight, factor[i][t], x[i, j]) for i in range(size)], [], equal=True)
+        else:
+            bounded = v = np.array([[self._variable(-radius, radius) for _ in x.T] for _ in range(self.rank)])
+            for i, j in np.ndindex(x.shape):
+                products = [(weight, factor[i][t], v[t, j]) for t in range(self.rank)]
+                yield Quadratic(products, [(-1.0, x[i, j])], equal=True)
+        yield Quadratic([(1.0, at, at) for at in bounded.ravel().tolist()], [], self.master.rank * radius**2)
 
     def _affine(self, slope: Array, support: Array) -> tuple[float, Array, Array]:
         """Return ⟨slope, Y⟩ as a constant, columns and their coefficients."""

@@ -32,6 +32,24 @@ class Ratio(NamedTuple):
     denominator: Array
 
 
+class Copy(NamedTuple):
+    """The subproblem's own variables w = (X.ravel(), others), for a master with one block.
+
+    X is size × width with X = YX and no singular value above the radius. The block costs at least
+    constant + cost · w + curvature · w²/2, and rows · w ≤ sides, with equality in the first few rows.
+    """
+
+    width: int
+    radius: float
+    structure: str  # "rectangular", "symmetric" or "semidefinite".
+    rows: Array
+    sides: Array
+    equalities: int
+    constant: float
+    cost: Array
+    curvature: Array
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProjectionMaster:
     """min constant + Σ θ over Y = UU' with U'U = I and U size × rank, θ ≥ floors and cuts.
@@ -46,6 +64,8 @@ class ProjectionMaster:
     scale: float  # The size of the objective.
     constant: float = 0.0
     ratios: Sequence[Ratio] = ()  # For rank 1: one for each block, or none.
+    # Under a radius that does not bind, cuts in Y alone are too steep to close a gap.
+    copy: Copy | None = None
 
     def height(self, cut: MatrixCut, point: Array) -> float:
         """Return the value of a cut at a size × size matrix."""

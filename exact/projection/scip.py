@@ -24,7 +24,7 @@ class _Tree:
             for lower, upper in form.bounds(search.factors)
         ]
         for products, terms, upper, equal in form.constraints(search.factors):
-            if len(products) == 1 and upper < 0:
+            if len(products) == 1 and upper < 0 and not terms:
                 # SCIP sees that x · y ≥ c is convex only when it is written x ≥ c/y.
                 weight, i, j = products[0]
                 self.model.addCons(v[i] >= upper / weight * v[j] ** -1)

@@ -41,7 +41,8 @@ class Search:
 
     def begin_tree(self, factors: bool, lazy: bool) -> None:
         self.factors, self.lazy, self.accepted, self.least_accepted = factors, lazy, [], math.inf
-        self._rounding = None if lazy or self.master.ratios else Rounding(self.formulation, self.rows)
+        priced_by_rows = not self.master.ratios and self.master.copy is None
+        self._rounding = None if lazy or not priced_by_rows else Rounding(self.formulation, self.rows)
 
     @property
     def closed(self) -> bool:
@@ -49,7 +50,9 @@ class Search:
 
     @property
     def cuts_below_root(self) -> bool:
-        """Whether `tighten` repays its time at every node. Ratios say more than the oracle's cuts do."""
+        """Whether `tighten` repays its time at every node. Ratios and copies can say more than cuts."""
+        if self.master.copy is not None:
+            return self.master.rank > 1
         return self.factors or not self.master.ratios
 
     def scaled(self, objective: float) -> float:

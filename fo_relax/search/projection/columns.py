@@ -64,6 +64,9 @@ class Columns:
             found.append(Ratio(energy, weights * (energy * identity - gram), weights * identity))
         return found
 
+    def copy(self) -> None:
+        return None
+
     def cuts(self, dual: Dual, rank: int) -> list[MatrixCut]:
         residuals = -dual.residual / np.sqrt(self._weight)
         return [self._cut(index, residuals[block.entries]) for index, block in enumerate(self._blocks)]

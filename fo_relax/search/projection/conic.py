@@ -8,7 +8,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from exact.projection import MatrixCut, Ratio
+from exact.projection import Copy, MatrixCut, Ratio
 from fo_relax.arrays import Array
 from fo_relax.forms.envelope import Ridge
 from fo_relax.forms.matrix_costs import Rows
@@ -17,6 +17,7 @@ from fo_relax.search.projection.slopes import rectangular_gain, symmetric_gain
 from fo_relax.search.projection.subproblem import Solved
 
 _MIXTURES = 0.2 ** np.arange(1, 14)
+_LARGEST_COPY = 250  # Entries of X and slacks.
 
 
 def all_rows(form: SpectralForm) -> Rows:
@@ -181,6 +182,25 @@ class Conic:
 
     def ratios(self, rank: int) -> list[Ratio]:
         return []
+
+    def copy(self) -> Copy | None:
+        form, (count, size), (ridge, radius) = self.form, self._maps.shape[1:], self.penalty
+        if radius == math.inf or count * size + self._slacks.shape[1] > _LARGEST_COPY:
+            return None
+        maps, slacks = self._maps.reshape(len(self._maps), -1), self._slacks.toarray()
+        signed = np.zeros((len(slacks), count * size))
+        signed[: len(self._order)] = maps[self._order] * self._signs[:, None]
+        return Copy(
+            width=size,
+            radius=radius / form.unit,
+            structure=form.structure,
+            rows=np.hstack([signed, slacks]),
+            sides=self._right[: len(slacks)],
+            equalities=self._equalities,
+            constant=form.constant,
+            cost=form.scale * np.r_[maps[-1], self._slack_cost],
+            curvature=np.r_[np.full(count * size, ridge * form.unit**2), form.scale * self._slack_curvature],
+        )
 
     def cuts(self, dual: Dual, rank: int) -> list[MatrixCut]:
         form, dual, identity = self.form, self.form.project(dual), np.eye(len(self.used))

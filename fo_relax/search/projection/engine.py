@@ -163,6 +163,7 @@ class _Ranks:
             scale=max([form.scale * (1.0 if run.objective is None else 1e-6), *sizes]),
             constant=subproblem.constant + oracle.price,
             ratios=subproblem.ratios(rank),
+            copy=subproblem.copy(),
         )
         start = centre = None
         if run.x is not None:

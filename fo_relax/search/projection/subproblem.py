@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from exact.projection import MatrixCut, Ratio
+from exact.projection import Copy, MatrixCut, Ratio
 from fo_relax.arrays import Array
 from fo_relax.forms.spectral import Dual
 
@@ -27,6 +27,9 @@ class Subproblem(Protocol):
 
     def ratios(self, rank: int) -> Sequence[Ratio]:
         """Return the blocks' costs in closed form, if they have one at this rank."""
+
+    def copy(self) -> Copy | None:
+        """Return the subproblem's variables and rows, if the master is better off holding them."""
 
     def cuts(self, dual: Dual, rank: int) -> list[MatrixCut]:
         """Return the cuts of the relaxation's dual point."""
