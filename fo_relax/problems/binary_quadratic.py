@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
+from fo_relax.arrays import Array
 from fo_relax.errors import InputError
 from fo_relax.forms.spin import SpinForm, common_step
 from fo_relax.problems import checks
@@ -55,6 +56,10 @@ class BinaryQuadratic(SpinProblem):
     def objective(self, x: Any) -> float:
         vector = point(x, self.size)
         return float(vector @ (self.Q @ vector))
+
+    @property
+    def _coefficients(self) -> Array:
+        return self.Q.data
 
     def _build(self) -> SpinForm:
         # x = (1 − s₀s)/2 gives 4 x'Qx = 1'Q1 − 2 s₀ 1'Qs + s'Qs.

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import sparse
 
+from fo_relax.arrays import Array
 from fo_relax.errors import InputError
 from fo_relax.forms.spin import SpinForm, common_step
 from fo_relax.problems import checks
@@ -60,6 +61,10 @@ class MaxCut(SpinProblem):
     def objective(self, x: Any) -> float:
         sides = point(x, self.size)
         return float(sides @ (self.weights @ (1 - sides)))
+
+    @property
+    def _coefficients(self) -> Array:
+        return self.weights.data
 
     def _build(self) -> SpinForm:
         # An edge is cut by (1 − sᵢsⱼ)/2, and the matrix holds it twice.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from fo_relax.arrays import Arrays
+from fo_relax.arrays import Array, Arrays
 from fo_relax.errors import InputError
 from fo_relax.forms.spin import SpinForm
 from fo_relax.forms.spin_nodes import SpinBranching
@@ -27,6 +27,11 @@ class SpinProblem(Problem):
     def _build(self) -> SpinForm:
         """Return the form."""
 
+    @property
+    @abstractmethod
+    def _coefficients(self) -> Array:
+        """The numbers in the objective."""
+
     @cached_property
     def form(self) -> SpinForm:
         return self._build()
@@ -38,7 +43,9 @@ class SpinProblem(Problem):
 
     @cached_property
     def scale(self) -> float:
-        return float(self.form.weights.sum()) or 1.0
+        # Huge penalties must not lift the gap's floor past the smallest coefficient, while rounding allows.
+        total, sizes = float(self.form.weights.sum()), np.abs(self._coefficients)
+        return min(total, max(1e6 * float(sizes[sizes > 0].min(initial=np.inf)), 1e-4 * total)) or 1.0
 
     def violations(self, x: Any) -> list[str]:
         wrong = np.flatnonzero(~np.isin(point(x, self.size), (0, 1)))

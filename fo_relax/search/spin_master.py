@@ -60,7 +60,7 @@ def branch_and_cut(run: Run, engine: str) -> Status:
         run.notes.append(f"a linear model of {form.edges:,} products is too large to search")
         return Status.SIZE_LIMIT
     # The solvers' tolerances are absolute, so the scale is the objective's, unless that is nearly zero.
-    master, cycles = linearised(form, max(abs(run.objective or 0.0), 1e-3 * run.problem.scale))
+    master, cycles = linearised(form, max(abs(run.objective or 0.0), 1e-3 * form.weights.sum()) or 1.0)
 
     def record(z: Array, cutoff: float) -> Evaluation:
         spins = np.r_[1.0, 1 - 2 * np.round(z)]
