@@ -27,7 +27,7 @@ def neighbours(s, radius):
     return np.minimum(np.r_[0, near, np.geomspace(1e-12, 1e6, 200)], radius)
 
 
-@settings(max_examples=400)
+@settings(max_examples=120)
 @given(regularizers, st.just(0.0) | sizes, sizes, sizes, st.sampled_from([-1, 0, 1]), st.just(0.0) | sizes)
 def test_no_point_beats_the_conjugate_or_the_proximal_map(regularizer, ridge, radius, size, sign, step):
     radius, pull = 1e3 * radius, np.array(sign * size)

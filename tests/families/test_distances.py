@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from families.marks import first_quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -36,7 +37,10 @@ def sensor_cost(problem, x, triples):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"gamma": 0.1, "rank": 1}, {"gamma": 2.0, "error_weight": 3.0}, {"error_weight": 0.8}]
+    "options",
+    first_quick(
+        1, [{"gamma": 0.1, "rank": 1}, {}, {"gamma": 2.0, "error_weight": 3.0}, {"error_weight": 0.8}]
+    ),
 )
 def test_the_sensor_relaxation_matches_an_interior_point_model_and_passes_no_local_search(options):
     cp = pytest.importorskip("cvxpy")
@@ -81,7 +85,7 @@ def test_anchors_put_the_sensors_in_their_true_places():
     assert problem.violations(result.x + 1) == ["anchor A, B, C, D is not in its place"]
 
 
-@pytest.mark.parametrize("factor", [1e-6, 1e6])
+@pytest.mark.parametrize("factor", first_quick(1, [1e-6, 1e6]))
 def test_the_unit_of_length_does_not_matter(factor):
     _, (first, second, lengths) = network(2, noise=0.05)
     plain, scaled = (fr.relax(fr.SensorLocation((first, second, lengths * unit))) for unit in (1, factor))
@@ -92,6 +96,7 @@ def test_the_unit_of_length_does_not_matter(factor):
     assert embedded.status == "optimal" and embedded.rank == 2
 
 
+@pytest.mark.slow
 def test_newton_resumes_and_its_early_bounds_hold():
     problem = fr.SensorLocation(network(3, noise=0.02)[1], gamma=1.0)
     early, whole = fr.relax(problem, max_iterations=15), fr.relax(problem)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from families.marks import first_quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import sqrtm
@@ -33,7 +34,7 @@ def local_minimum(problem, start):
 
 
 @pytest.mark.parametrize("q", [1, 2])
-@pytest.mark.parametrize(("rank", "big_m"), [(1, None), (2, None), (2, 3.0)])
+@pytest.mark.parametrize(("rank", "big_m"), first_quick(1, [(1, None), (2, None), (2, 3.0)]))
 def test_the_relaxation_matches_an_interior_point_model_and_passes_no_local_search(q, rank, big_m):
     cp = pytest.importorskip("cvxpy")
     problem = fr.FactorAnalysis(covariance(), rank=rank, q=q, big_m=big_m)
@@ -64,6 +65,7 @@ def test_the_relaxation_matches_an_interior_point_model_and_passes_no_local_sear
     st.sampled_from([None, 2.0]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_no_multipliers_prove_more_than_a_model_costs(seed, q, rank, big_m, indefinite):
     random, matrix = np.random.default_rng(seed), covariance(seed)
     matrix = matrix - indefinite * 0.9 * np.diag(matrix.diagonal())
@@ -94,6 +96,7 @@ def test_an_exact_model_is_recovered_in_any_units(q, factor):
     assert result.specific_variance == pytest.approx(model.specific_variance * factor, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_reaches_the_same_bound():
     problem = fr.FactorAnalysis(covariance() * 1e6, rank=2, q=1)
     assert fr.relax(problem, precision="float32").bound == pytest.approx(fr.relax(problem).bound, rel=2e-4)

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from families.marks import first_quick
 from scipy import sparse
 from scipy.optimize import minimize
 
@@ -51,7 +52,7 @@ def shor(problem):
     return cp.Problem(cp.Minimize(value(problem.quadratic, problem.linear, 0)), constraints).solve("CLARABEL")
 
 
-@pytest.mark.parametrize("case", ["ball", "signs", "outside", "simplex"])
+@pytest.mark.parametrize("case", first_quick(2, ["ball", "signs", "outside", "simplex"]))
 def test_the_relaxation_matches_an_interior_point_model_and_passes_no_local_search(case):
     problem = instance(case)
     result = fr.relax(problem, tol=1e-6, gap=1e-6, rounding="thorough")
@@ -91,6 +92,7 @@ def test_the_units_of_x_do_not_matter(factor):
     assert second.x == pytest.approx(first.x * factor, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_without_a_feasible_point_the_bound_comes_with_a_note():
     # Three signs cannot all differ, though three unit vectors can be that far apart.
     signs = [(np.diag(row), None, 1) for row in EYE[:3]]

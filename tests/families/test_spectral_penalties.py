@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from families.marks import first_quick
 from families.penalty_models import cost, minimum, perspective
 from scipy.optimize import minimize
 
@@ -30,7 +31,7 @@ def loss(problem, matrix):
     return np.sum((matrix[seen.row, seen.col] - seen.data) ** 2) / 2
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", first_quick(5, CASES))
 def test_the_relaxation_matches_a_model_on_a_vector_that_majorises_the_spectrum(case):
     cp = pytest.importorskip("cvxpy")
     problem, seen = instance(case), instance(case).matrix.tocoo()
@@ -44,7 +45,7 @@ def test_the_relaxation_matches_a_model_on_a_vector_that_majorises_the_spectrum(
     assert fr.verify(problem, result).ok
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", first_quick(1, CASES))
 def test_many_local_searches_pass_neither_the_bound_nor_the_cut_nor_the_incumbent(case):
     problem, random = instance(case), np.random.default_rng(0)
     result = fr.relax(problem, rounding="thorough")

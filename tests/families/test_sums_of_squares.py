@@ -57,6 +57,7 @@ def test_what_is_no_such_sum_is_refuted(problem):
     assert result.status == "infeasible" and fr.verify(result.problem, result).ok
 
 
+@pytest.mark.slow
 def test_the_relaxation_matches_an_interior_point_model_and_three_squares_make_a_ternary_quartic():
     cp = pytest.importorskip("cvxpy")
     problem = fr.SumOfSquares("x^4 + y^4 + z^4 + x*y*z^2 + x^2*y^2 - x^3*z/2")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from families.marks import first_quick
 from scipy import sparse
 from scipy.optimize import minimize
 
@@ -19,7 +20,7 @@ def instance(rank=(1, 2, 2), gamma=4.0, share=0.7, seed=0):
 CASES = [{}, {"rank": 2}, {"rank": 1, "gamma": 0.5}, {"rank": 1, "gamma": None, "share": 1}]
 
 
-@pytest.mark.parametrize("options", CASES)
+@pytest.mark.parametrize("options", first_quick(2, CASES))
 def test_the_relaxation_matches_an_interior_point_model(options):
     cp = pytest.importorskip("cvxpy")
     problem = instance(**options)
@@ -41,7 +42,7 @@ def test_the_relaxation_matches_an_interior_point_model(options):
     )
 
 
-@pytest.mark.parametrize("options", CASES)
+@pytest.mark.parametrize("options", first_quick(1, CASES))
 def test_many_local_searches_pass_neither_the_bound_nor_the_incumbent(options):
     problem, random = instance(**options), np.random.default_rng(0)
     ends = np.cumsum([3 * rank for rank in problem.rank])
@@ -66,6 +67,7 @@ def test_many_local_searches_pass_neither_the_bound_nor_the_incumbent(options):
         assert problem.bound({"parts": result.certificate["parts"] + noise}) <= best
 
 
+@pytest.mark.slow
 def test_float32_and_other_units_give_the_same_answer():
     problem = instance()
     plain = fr.relax(problem)

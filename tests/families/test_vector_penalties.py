@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from families.marks import first_quick
 from families.penalty_models import cost, minimum, perspective
 
 import fo_relax as fr
@@ -55,7 +56,7 @@ def on_support(problem, support):
     return minimum(objective, constraints)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", first_quick(5, CASES))
 def test_the_relaxation_matches_an_interior_point_model(case):
     problem = instance(case)
     result = fr.relax(problem, tol=1e-6, gap=1e-7)
@@ -66,7 +67,16 @@ def test_the_relaxation_matches_an_interior_point_model(case):
 
 @pytest.mark.parametrize(
     ("case", "engine"),
-    [("power", "tree"), ("logarithm", "tree"), ("entropy", "scip"), ("logistic", "scip"), ("hinge", "scip")],
+    first_quick(
+        2,
+        [
+            ("power", "tree"),
+            ("entropy", "scip"),
+            ("logarithm", "tree"),
+            ("logistic", "scip"),
+            ("hinge", "scip"),
+        ],
+    ),
 )
 def test_the_search_and_the_cuts_agree_with_enumeration(case, engine):
     problem = instance(case)
@@ -82,6 +92,7 @@ def test_the_search_and_the_cuts_agree_with_enumeration(case, engine):
 
 
 @pytest.mark.parametrize("options", [{"method": "proximal"}, {"precision": "float32"}])
+@pytest.mark.slow
 def test_other_iterations_reach_the_same_bound(options):
     problem = instance("root")
     assert fr.relax(problem, tol=1e-5, **options).bound == pytest.approx(relaxation(problem), rel=1e-4)
@@ -96,6 +107,7 @@ def test_the_units_of_the_response_do_not_matter(factor):
     assert second.x == pytest.approx(first.x * factor, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_wide_design_with_a_column_of_zeros():
     random = np.random.default_rng(1)
     X = random.standard_normal((60, 400))
