@@ -177,11 +177,11 @@ class PrimalDual(Method):
             ray = self.multipliers - earlier
             if form.least(form.feasibility_cut(ray)) > 0:
                 return Review(certificate | {"ray": ray / self.scaled.row_units}, math.inf, {})
-        # A point that misses its rows is charged for it, and never passes for converged by luck.
-        priced = value + np.abs(self.multipliers) @ excess
+        # A point that misses its rows is charged for it threefold, as the multipliers may still be growing.
+        priced = max(value, bound) + 3 * np.abs(self.multipliers) @ excess
         reach = np.linalg.norm(abs(form.rows) @ np.abs(np.r_[x, z])) + 1.0
         missed = 0.1 * abs(value) * np.linalg.norm(excess) / reach
-        value = max(priced, bound + missed, 2 * bound - priced)
+        value = max(priced, bound + missed)
         return Review(certificate, value, {"x": x * self.scaled.units, "z": z}, bound)
 
     def adapt(self) -> None:

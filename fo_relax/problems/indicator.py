@@ -145,13 +145,8 @@ class IndicatorProblem(OnOffProblem):
             for at in np.flatnonzero(~variables):
                 absent = -np.inf if index[at] == "row_lower" else np.inf
                 found[str(index[at])] = np.where(np.isnan(values[at, others]), absent, values[at, others])
-        return cls(
-            **(
-                {"labels": None if table.index is None else np.array(table.index)[variables]}
-                | found
-                | options
-            )
-        )
+        found["labels"] = None if table.index is None else np.array(table.index)[variables]
+        return cls(**(found | options))
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:

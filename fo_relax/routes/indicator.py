@@ -4,14 +4,17 @@ from functools import partial
 
 from fo_relax.methods.primal_dual import PrimalDual
 from fo_relax.rounding.indicator import candidates
-from fo_relax.routes import Route, deferred
+from fo_relax.routes import Engine, Route, deferred
 from fo_relax.search.handover import Outer
-from fo_relax.search.indicator_master import engine_order, prepare
+from fo_relax.search.indicator_master import prepare
+
+_ENGINES: dict[str, Engine] = {
+    name: Outer(partial(prepare, engine=name), name) for name in ("gurobi", "scip")
+}
 
 ROUTE = Route(
     methods={"primal-dual": PrimalDual, "ipm": deferred("fo_relax.methods.ipm.indicator", "IndicatorIpm")},
     auto_method=lambda run: "primal-dual",
     rounding=candidates,
-    engines={name: Outer(partial(prepare, engine=name), name) for name in ("gurobi", "scip")},
-    auto_engines=engine_order,
+    engines=_ENGINES,
 )

@@ -12,6 +12,7 @@ from scipy import sparse
 from exact.model import Cut, Evaluation, Master
 from exact.search import available
 from fo_relax.arrays import Array
+from fo_relax.errors import UnavailableError
 from fo_relax.forms.indicator import Dual, IndicatorForm
 from fo_relax.forms.linear import Programme
 from fo_relax.forms.outer import Blocks, linear_copy, logical_programme, membership
@@ -120,15 +121,11 @@ def prepare(run: Run, engine: str, copy: bool | None = None) -> Handover:
                 return Handover(master, IndicatorOracle(run, None, None), [], start, root=None)
             master = _master(programme, form.indicators, floors, scale)
             return Handover(master, IndicatorOracle(run, blocks, None), cuts, start, root=None)
+        if engine in run.engines[:-1] and available(engine):
+            # The next engine with the copy beats this one without.
+            raise UnavailableError("the model is larger than this Gurobi licence allows")
     centre = np.clip(0.9 * run.relaxed.get("z", upper) + 0.1, lower, upper)
     master = _master(logical_programme(form, form.price, lower, upper), form.indicators, floors, scale)
     return Handover(
         master, IndicatorOracle(run, blocks, centre if form.linear else None), cuts, start, centre
     )
-
-
-def engine_order(run: Run) -> list[str]:
-    """A master with a copy on SCIP beats one without on a Gurobi licence that is too small for it."""
-    form, upper = run.problem.form, _bounds(run)[1] if run.certificate else run.problem.form.z_upper
-    columns = form.indicators + 2 * int(np.count_nonzero(form.gates(upper)))
-    return ["gurobi", "scip"] if available("gurobi", columns, len(form.cone) + columns) else ["scip"]

@@ -1,20 +1,19 @@
 """Each family against enumeration or a direct mixed-integer model, through both engines."""
 
 import math
+import sys
+from types import SimpleNamespace
 
 import pytest
 from on_off.instances import FAMILIES, solved
 
 import fo_relax as fr
+from exact.model import EngineUnavailableError
 from exact.search import available
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
 from fo_relax.search.handover import search
 from fo_relax.search.indicator_master import prepare
-
-cases = pytest.mark.parametrize(
-    ("family", "seed"), [(family, seed) for family in FAMILIES for seed in range(4)]
-)
 
 
 @pytest.fixture(params=["gurobi", "scip"])
@@ -43,7 +42,8 @@ def searched(problem, engine, copy):
     return run.result(search(run, prepare(run, engine, copy), engine))
 
 
-@cases
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", [2, 3])
 def test_solve_finds_the_optimum(family, seed, engine):
     problem, optimum = solved(family, seed)
     agrees(fr.solve(problem, engine=engine, gap=1e-5), optimum)
@@ -59,7 +59,7 @@ def test_each_master_finds_the_optimum_unaided(family, seed, engine, copy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("seed", range(2, 14))
+@pytest.mark.parametrize("seed", range(12))
 def test_many_more_instances(family, seed, engine):
     problem, optimum = solved(family, seed)
     agrees(fr.solve(problem, engine=engine, gap=1e-5), optimum)
@@ -72,3 +72,18 @@ def test_infeasibility_that_only_the_search_can_prove(engine):
     assert fr.relax(problem).objective is None
     agrees(fr.solve(problem, engine=engine), math.inf)
     agrees(searched(problem, engine, copy=False), math.inf)
+
+
+@pytest.mark.parametrize("fault", ["is not installed", "larger than this Gurobi licence"])
+def test_auto_says_why_it_leaves_gurobi(monkeypatch, fault):
+    def check(variables, rows):
+        if variables > 20:
+            raise EngineUnavailableError("too large")
+
+    monkeypatch.setitem(
+        sys.modules, "exact.gurobi", None if "installed" in fault else SimpleNamespace(check=check)
+    )
+    problem, optimum = solved("network", 1)
+    result = fr.solve(problem, gap=1e-5)
+    agrees(result, optimum)
+    assert result.engine == "scip" and any(fault in note and "back to scip" in note for note in result.notes)
