@@ -1,7 +1,7 @@
 """Compiled code kept between commands, in a folder that only its owner can write to.
 
 JAX's own cache spares compilation, but is consulted only after tracing and lowering, which take
-longer than a small solve. So it serves only sharded calls and users' functions, and the other
+longer than a small solve. So it serves GPUs, sharded calls and users' functions, and the other
 executables are kept under a key that needs neither.
 """
 
@@ -146,7 +146,10 @@ def _name(value: Any) -> Any:
 def _entry(function: Any, static: dict[str, Any], arguments: Any, device: Any) -> Path | None:
     """Return the file for one call's executable; None if it is not to be kept."""
     leaves, structure = jax.tree.flatten(arguments)
-    if _folder is None or any(isinstance(leaf, jax.Array) and leaf.devices() != {device} for leaf in leaves):
+    # Lowering also sets up libraries. What a GPU needs of that is not known, so there JAX's cache serves.
+    if _folder is None or device.platform != "cpu":
+        return None
+    if any(isinstance(leaf, jax.Array) and leaf.devices() != {device} for leaf in leaves):
         return None
     try:
         call = _name((function, list(static.items()), structure))
@@ -159,6 +162,12 @@ def _entry(function: Any, static: dict[str, Any], arguments: Any, device: Any) -
     )
 
 
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a factorisation. Until then, kept code that calls it crashes."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
+
+
 def _fetch(path: Path, device: Any) -> Any:
     """Return a kept executable, or None."""
     try:
@@ -166,6 +175,7 @@ def _fetch(path: Path, device: Any) -> Any:
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
         parts = pickle.loads(content[32:])
+        _link_lapack()
         return serialize_executable.deserialize_and_load(
             *parts, backend=device.client, execution_devices=[device]
         )

@@ -111,7 +111,7 @@ def test_only_the_backend_compiles():
         tree = ast.parse(source.read_text(encoding="utf-8"))
         names = {getattr(node, "attr", None) or getattr(node, "id", None) for node in ast.walk(tree)}
         # smooth.py evaluates a user's own loss for the host's float64 checks.
-        assert source.name in ("backend.py", "smooth.py") or not names & {"jit", "pmap"}, source
+        assert source.name in ("backend.py", "cache.py", "smooth.py") or not names & {"jit", "pmap"}, source
         assert not names & {"pure_callback", "io_callback", "debug"}, source
 
 

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import pytest
 from cluster.examples import FROZEN, alike
@@ -89,25 +89,28 @@ def summary(file):
 
 
 @pytest.mark.slow
-def test_twenty_kills_of_a_batch_lose_no_finished_job(table, problem, tmp_path):
-    sizes = [3, 4, 5, 6, 7, 8]
-    (tmp_path / "jobs.toml").write_text(JOBS.format(sizes))
+def test_twenty_kills_of_a_batch_lose_no_finished_job(table, problem, tmp_path, monkeypatch):
     command, rng = [sys.executable, "-m", "fo_relax", "batch", "jobs.toml"], random.Random(0)
-    finished, kills, half_done = {}, 0, 0
+    sizes, finished, kills, half_done = [4], {}, 0, 0
+    monkeypatch.setenv("FO_RELAX_CACHE", str(tmp_path / "cache"))
 
     def stamps():
         return {file: file.stat().st_mtime_ns for file in tmp_path.glob("disk/results/*/*.npz")}
 
     while kills < 20:
-        before = stamps()
+        (tmp_path / "jobs.toml").write_text(JOBS.format(sizes))
         with subprocess.Popen(command, cwd=tmp_path, start_new_session=True) as batch:
-            # Most of a small job's time is its start, so the moment is drawn from its first save on.
-            while stamps() == before and batch.poll() is None:
-                time.sleep(0.005)
-            time.sleep(rng.uniform(0, 0.1))
-            assert batch.poll() is None, "the batch ended before twenty kills"
-            with suppress(ProcessLookupError):
-                os.killpg(batch.pid, signal.SIGKILL)
+            # Most of a small job's time is its start, so the moment is counted in saves.
+            for _ in range(rng.randint(1, 15)):
+                before = stamps()
+                while stamps() == before and batch.poll() is None:
+                    time.sleep(0.005)
+            time.sleep(rng.uniform(0, 0.02))
+            if batch.poll() is not None:
+                assert batch.returncode == 0
+                sizes.append(sizes[-1] + 1)
+                continue
+            os.killpg(batch.pid, signal.SIGKILL)
         kills, now = kills + 1, stamps()
         assert finished.items() <= now.items()
         statuses = {file: fr.load(file).status for file in now}

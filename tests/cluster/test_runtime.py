@@ -69,11 +69,28 @@ def test_a_folder_that_others_can_write_to_is_not_used(call, tmp_path):
         assert call() == (0.25, True)
 
 
+def test_kept_code_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    script = """
+import jax, numpy as np
+from fo_relax.runtime import backend, cache
+
+def root(matrix):
+    return jax.numpy.linalg.eigh(matrix)[0]
+
+root.__module__, device = "fo_relax", backend.Backend("cpu")
+with cache.caching(), device.active():
+    assert device.call(root, device.put(4 * np.eye(2)))[0] == 4
+"""
+    for change in ("", "backend._compile = lambda *_: 1 / 0"):
+        command = [sys.executable, "-c", script.replace("root.__module__", f"{change}\nroot.__module__")]
+        subprocess.run(command, env=os.environ | {"FO_RELAX_CACHE": str(tmp_path / "cache")}, check=True)
+
+
 @pytest.mark.slow
 def test_a_second_command_compiles_nothing(table, tmp_path):
     script = "import sys, fo_relax.cli.main as m, fo_relax.runtime.backend as b; {}; sys.exit(m.main())"
     settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    for step in ("pass", "b._compile = None"):
+    for step in ("pass", "b._compile = lambda *_: 1 / 0"):
         command = [
             sys.executable,
             "-c",
