@@ -77,7 +77,7 @@ class Formulation:
         rows = [self.trace, *self._cones(), *self._ratio_rows]
         return [*rows, *self._factorisation(), *self._copy_rows] if factors else rows
 
-    def _pairs(self) -> list[tuple[int, int]]:
+    def _pairs(self) -> list[list[int]]:
         return np.argwhere(np.triu(self.known, 1)).tolist()
 
     def _cones(self) -> Iterator[Quadratic]:
@@ -164,7 +164,7 @@ class Formulation:
             bounded = v = np.array([[self._variable(-radius, radius) for _ in x.T] for _ in range(self.rank)])
             for i, j in np.ndindex(x.shape):
                 products = [(weight, factor[i][t], v[t, j]) for t in range(self.rank)]
-                yield Quadratic(products, [(-1.0, x[i, j])], equal=True)
+                yield Quadratic(products, [(-1.0, int(x[i, j]))], equal=True)
         yield Quadratic([(1.0, at, at) for at in bounded.ravel().tolist()], [], self.master.rank * radius**2)
 
     def _affine(self, slope: Array, support: Array) -> tuple[float, Array, Array]:

@@ -22,7 +22,7 @@ class _Tree:
         self._node, self._rounds = -1.0, 0
         self.variables = v = [model.addVar(*ends) for ends in form.bounds(search.factors)]
         for products, terms, upper, equal in form.constraints(search.factors):
-            left = gp.quicksum(value * v[i] for value, i in terms)
+            left: Any = gp.quicksum(value * v[i] for value, i in terms)
             left += gp.quicksum(weight * v[i] * v[j] for weight, i, j in products)
             model.addConstr(left == upper if equal else left <= upper)
         for row in search.rows:

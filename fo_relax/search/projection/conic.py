@@ -214,7 +214,8 @@ class Conic:
     def solve(self, point: Array, rank: int, target: float, exactly: bool) -> Solved:
         values, vectors = np.linalg.eigh(point)
         values = np.clip(values, 0.0, 1.0)
-        cuts, cost, matrix = [], -math.inf, None
+        cuts: list[MatrixCut] = []
+        cost, matrix = -math.inf, None
         first = max(self._rung - 1, 0)  # Neighbouring nodes need much the same mixture.
         for rung in range(first, len(_MIXTURES)):
             self._rung, mixed = rung, values + _MIXTURES[rung] * (1 - values)

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,10 @@ from fo_relax.search.projection.subproblem import Subproblem
 
 def search(run: Run, solver: str, multi_tree: bool) -> Status:
     """Search until the gap is closed, or say in the run's notes why that is not done."""
-    form = run.problem.form
+    problem: Any = run.problem
+    form = problem.form
     if form.envelope.price > 0 or form.envelope.rank == 0:
-        run.offer(run.problem.point(*(np.zeros((size, 0)) for size in form.shape)))
+        run.offer(problem.point(*(np.zeros((size, 0)) for size in form.shape)))
     if form.envelope.rank == 0:
         run.tighten(run.problem.sign * run.cutoff)
     if run.closed:
@@ -44,7 +46,7 @@ def search(run: Run, solver: str, multi_tree: bool) -> Status:
             f"an exact search over {dimensions} dimensions is unlikely to end; give a time_limit to try it"
         )
         return _declined(run, reason, Status.SIZE_LIMIT)
-    subproblem = (
+    subproblem: Subproblem = (
         Columns(form) if separates(form) else Conic(form, penalty, lambda: 0.0 if run.stop else run.remaining)
     )
     return _Ranks(run, subproblem, bounds, solver, multi_tree).search()
@@ -167,7 +169,7 @@ class _Ranks:
         )
         start = centre = None
         if run.x is not None:
-            factors = run.problem.factors(run.x)
+            factors = oracle.problem.factors(run.x)
             frame = self._frame(factors.left @ factors.right.T, factors.right @ factors.left.T)
             start = np.linalg.svd(frame, full_matrices=False)[0][:, :rank]
         if "shares" in run.relaxed:

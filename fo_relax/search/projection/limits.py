@@ -41,7 +41,7 @@ def regulariser(run: Run) -> Ridge | str:
 def side_of(form: SpectralForm) -> int:
     """Return the number of rows of the projection."""
     if form.entries is not None and separates(form):
-        return min(np.count_nonzero(np.bincount(line)) for line in (form.entries.row, form.entries.column))
+        return min(len(np.unique(line)) for line in (form.entries.row, form.entries.column))
     return min(form.shape)
 
 

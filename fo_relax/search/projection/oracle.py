@@ -1,5 +1,7 @@
 """The oracle for one rank: cuts for the master, and matrices of that rank for the run."""
 
+from typing import Any
+
 import numpy as np
 
 from exact.projection import Probe
@@ -14,6 +16,7 @@ class Oracle:
 
     def __init__(self, run: Run, subproblem: Subproblem, rank: int) -> None:
         self.run, self.subproblem, self.rank = run, subproblem, rank
+        self.problem: Any = run.problem
         self.price = run.problem.form.envelope.price * rank
         self._calls, self._polish_due, self._polishes = 0, 1.0, 0
 
@@ -38,11 +41,11 @@ class Oracle:
         else:
             u, values, vt = np.linalg.svd(matrix, full_matrices=False)
             left, right = (side[:, : self.rank] * np.sqrt(values[: self.rank]) for side in (u, vt.T))
-        improved = run.offer(run.problem.point(left, right))
+        improved = run.offer(self.problem.point(left, right))
         # Polishing is dear, so it grows rarer as the search goes on, unless a candidate deserves it.
         if improved or self._calls >= self._polish_due or (promising and self._polishes**2 < self._calls):
             self._polish_due, self._polishes = (
                 max(self._polish_due, 2.0 * self._calls + 8),
                 self._polishes + 1,
             )
-            run.offer(run.problem.point(*polish(form, left, right, run.relaxed, 300, lambda: run.stop)))
+            run.offer(self.problem.point(*polish(form, left, right, run.relaxed, 300, lambda: run.stop)))

@@ -21,7 +21,7 @@ class Subproblem(Protocol):
 
     transposed: bool
     used: Array
-    supports: Sequence[Array]
+    supports: list[Array]
     floors: Array
     constant: float
 
