@@ -41,7 +41,8 @@ class Direct(Method):
         certificate, bound = min(found, key=lambda pair: pair[1])
         if self.run.settings.rounding != "none":
             ensure_incumbent(self.run)
-        if self.run.x is not None and len(support := self.problem.support(self.run.x)) <= 512:
+        support = None if self.run.x is None else self.problem.support(self.run.x)
+        if support is not None and len(support) <= 512:
             dual = Dual(support, *np.zeros((2, len(support), len(support))))
             self.cut_bound = form.bound(*form.cut(dual))
             return certificate | dual._asdict(), min(bound, self.cut_bound)

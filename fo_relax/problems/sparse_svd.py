@@ -48,7 +48,8 @@ class SparseSVD(ComponentProblem):
     @classmethod
     def from_table(cls, table: Table, **options: Any) -> Self:
         """Take the table as the matrix."""
-        return cls(table.dense(), **{"row_labels": table.index, "column_labels": table.columns} | options)
+        options = {"row_labels": table.index, "column_labels": table.columns} | options
+        return cls(table.dense(), **options)
 
     @cached_property
     def scale(self) -> float:

@@ -107,7 +107,7 @@ class Climber:
 
     def power(self, supports: Array, steps: int = 12) -> Array:
         """Run the truncated power method from many supports at once; return all that it met, best first."""
-        form, seen = self.form, {}
+        form, seen = self.form, dict[bytes, tuple[float, Array]]()
         for _ in range(steps):
             fresh = {row.tobytes(): row for row in supports if row.tobytes() not in seen}
             if not fresh or (seen and self.run.stop):

@@ -12,6 +12,10 @@ from fo_relax.rounding.climbing import Climber, factor_on, values_of
 from fo_relax.runtime.run import Run
 
 
+def _used(factor: Array) -> Array:
+    return np.count_nonzero(factor, axis=1) > 0
+
+
 def _best_vector(run: Run, form: ComponentForm, barred: Array, spare: int, effort: int) -> Array:
     """Return a good single component that avoids the features marked `barred`, and leaves `spare` unused."""
     width = min(form.width, form.size - int(barred.sum()) - spare)
@@ -53,12 +57,12 @@ def _rebuilt(run: Run, form: ComponentForm, factor: Array, rng: np.random.Genera
     first, second = rng.choice(form.rank, 2, replace=False)
     own, trial = rng.permutation(np.flatnonzero(factor[:, first])), factor.copy()
     trial[:, [first, second]] = 0.0
-    barred = trial.any(axis=1)
+    barred = _used(trial)
     barred[own[: rng.integers(1, len(own) + 1)]] = True
     trial[:, first] = _best_vector(run, form, barred, 0, 0)
     for index in (second, first):
         trial[:, index] = 0.0
-        trial[:, index] = _best_vector(run, form, trial.any(axis=1), 0, 0)
+        trial[:, index] = _best_vector(run, form, _used(trial), 0, 0)
     return trial
 
 
@@ -66,7 +70,7 @@ def disjoint_factors(run: Run, form: ComponentForm, effort: int) -> Iterator[Arr
     """Find the components in turn; then exchange features, and find pairs again given the others."""
     factor, rng = np.zeros((form.size, form.rank)), np.random.default_rng(run.settings.seed)
     for index in range(form.rank):
-        factor[:, index] = _best_vector(run, form, factor.any(axis=1), form.rank - 1 - index, effort)
+        factor[:, index] = _best_vector(run, form, _used(factor), form.rank - 1 - index, effort)
     for attempt in range(1 + 8 * effort**2):
         trial = _rebuilt(run, form, factor, rng) if attempt else factor
         trial = _exchange(run, form, trial) if effort else trial

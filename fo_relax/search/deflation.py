@@ -54,7 +54,8 @@ class Chain:
         self.faced: list[Any] = []  # For each stage, the component before it.
 
     def _stage(self, index: int) -> Stage:
-        run, before = self.run, self.stages[index - 1].x if index else None
+        run = self.run
+        before: Any = self.stages[index - 1].x if index else None
         if index < len(self.stages) and self.faced[index] is before:
             return self.stages[index]
         del self.stages[index:], self.faced[index:]
