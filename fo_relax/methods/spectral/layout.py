@@ -77,7 +77,7 @@ def _scattered(entries: Entries, on_cpu: bool) -> Scattered:
     order = np.argsort(entries.column, kind="stable")
     by_row = entries.row, entries.column, entries.target, entries.weight
     by_column = entries.column[order], entries.row[order], entries.target[order], entries.weight[order]
-    block = 2**11 if on_cpu else min(bucket(len(entries), 2**11), 2**20)
+    block = min(bucket(len(entries), 2**11), 2**13 if on_cpu else 2**20)
     return Scattered(_tiles(*by_row, block), _tiles(*by_column, block))
 
 
