@@ -72,6 +72,10 @@ class IndicatorForm:
         return self.rows[:, self.size :]
 
     @cached_property
+    def _sizes(self) -> Any:
+        return abs(self.rows)
+
+    @cached_property
     def logical(self) -> Array:
         """Marks the linear rows that hold z alone."""
         return (np.diff(self.on_x.indptr) == 0) & (self.cone < 0)
@@ -112,21 +116,33 @@ class IndicatorForm:
         allowed[self.heads] = -self._lengths(allowed)
         return allowed, allowed * (self.offset - np.where(np.isfinite(side), side, 0.0))
 
+    def _tangent(self, anchor: Array) -> tuple[Array, Array]:
+        """Return the smooth cost's tangent, lowered by more than its rounding error at a far anchor."""
+        if self.smooth.loss is not None:  # It need not be convex where no variable goes.
+            anchor = np.clip(anchor, np.minimum(self.penalty.lower, 0.0), np.maximum(self.penalty.upper, 0.0))
+        offsets, gradient = self.smooth.tangent(anchor)
+        error = 1e-14 * np.abs(anchor) * (abs(self.smooth.quadratic) @ np.abs(anchor) + np.abs(gradient))
+        return offsets - error, gradient
+
     def terms(self, dual: Dual) -> Terms:
         """Minimise the Lagrangian over x. Any dual point will do."""
         multipliers, sides = self._admissible(dual.multipliers)
-        offsets, gradient = self.smooth.tangent(dual.anchor)
+        offsets, gradient = self._tangent(dual.anchor)
         push = gradient + self.on_x.T @ multipliers
+        # Huge multipliers that cancel swallow the others, so each push counts at the worse end of its error.
+        error = 1e-15 * (self._sizes.T @ np.abs(multipliers))[: self.size]
         flat = self.penalty.ridge == 0
         rising, falling = flat & np.isinf(self.penalty.upper), flat & np.isinf(self.penalty.lower)
-        escaping = (rising & (self.cost + push < 0)) | (falling & (self.cost + push > 0))
+        worst = push + np.where(rising, -error, error)
+        escaping = (rising & (self.cost + worst < 0)) | (falling & (self.cost + worst > 0))
         if escaping.any():
             # The zero dual point lets no variable escape to infinity, so move towards it just far enough.
-            share = np.min(-self.cost[escaping] / push[escaping])
-            multipliers, sides, push = share * multipliers, share * sides, share * push
+            share = np.min(-self.cost[escaping] / worst[escaping])
+            multipliers, sides, push, error = (share * part for part in (multipliers, sides, push, error))
             offsets = share**2 * offsets
-        pull = np.clip(-self.cost - push, np.where(falling, 0.0, -np.inf), np.where(rising, 0.0, np.inf))
-        return Terms(multipliers, sides, offsets, self.penalty.terms(pull))
+        least, most = np.where(falling, 0.0, -np.inf), np.where(rising, 0.0, np.inf)
+        ends = (self.penalty.terms(np.clip(side - self.cost - push, least, most)) for side in (-error, error))
+        return Terms(multipliers, sides, offsets, np.minimum(*ends))
 
     def _affine(self, terms: Terms) -> tuple[float, Array]:
         sums = np.bincount(self.group, terms.variables, self.indicators + 1)
@@ -139,6 +155,7 @@ class IndicatorForm:
         constant, slope = self._affine(terms)
         # Huge terms that cancel must not prove anything by their rounding.
         rounding = 2e-15 * sum(np.abs(part).sum() for part in (*terms[1:], slope))
+        rounding += 1e-15 * (self._sizes.T @ np.abs(terms.multipliers))[self.size :].sum()
         return Cut(float(constant - rounding), self.price + slope)
 
     def least(self, cut: Cut) -> float:
@@ -154,7 +171,8 @@ class IndicatorForm:
         It is the Lagrangian without the cost. A pull within `noise` of the terms that it sums is
         rounding, and counts as zero on an unbounded variable.
         """
-        multipliers, sides = self._admissible(ray)
+        # The square of a tiny multiplier vanishes, and with it the length that its cone must pay for.
+        multipliers, sides = self._admissible(np.where(np.abs(ray) < 1e-150, 0.0, ray))
         pull, sizes = -(self.on_x.T @ multipliers), abs(self.on_x).T @ np.abs(multipliers)
         reach = np.where(pull > 0, self.penalty.upper, self.penalty.lower)
         reach = np.where(np.isinf(reach) & (np.abs(pull) <= noise * sizes), 0.0, reach)

@@ -21,10 +21,16 @@ class Programme(NamedTuple):
     row_upper: Array
 
 
+def ordinary(costs: Array) -> Array:
+    """Return the sizes of some costs, with zero for those so far above the rest that they only forbid."""
+    sizes = np.abs(costs)
+    return np.where(sizes > 1e6 * np.median(sizes[sizes > 0]), 0.0, sizes) if sizes.any() else sizes
+
+
 def highs_model(programme: Programme, time_limit: float) -> tuple[highspy.Highs, float]:
     """Return the model, and the unit of its objective."""
     cost, lower, upper, rows, row_lower, row_upper = programme
-    unit = float(np.abs(cost).max(initial=0.0)) / 1e3 or 1.0
+    unit = max(float(ordinary(cost).max()) / 1e3, 1e-15 * float(np.abs(cost).max())) or 1.0
     model, rows = highspy.Highs(), rows.tocsr()
     model.silent()
     model.setOptionValue("time_limit", float(time_limit))

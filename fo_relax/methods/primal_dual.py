@@ -15,6 +15,7 @@ from scipy import sparse
 
 from fo_relax.arrays import Array, Arrays
 from fo_relax.forms.indicator import Dual
+from fo_relax.forms.linear import ordinary
 from fo_relax.kernels.operators import Operator, multiply
 from fo_relax.kernels.primal_dual import Point, Relaxation, hybrid_gradient, image
 from fo_relax.methods.driver import Method, Review
@@ -131,7 +132,7 @@ class PrimalDual(Method):
         form = self.form = self.scaled.form
         self.guess = np.clip(0.0, form.penalty.lower, form.penalty.upper)
         slopes = np.abs(form.cost + form.smooth.tangent(self.guess)[1]) + form.penalty.ridge
-        self.unit = float(slopes.sum() + np.abs(form.price).sum()) / (form.size + form.indicators) or 1.0
+        self.unit = float(ordinary(np.r_[slopes, form.price]).mean()) or 1.0
         problem, self.layout = lay_out(form, self.unit)
         shapes = {"x": form.size, "z": form.indicators, "y": len(form.cone)}
         if any(np.shape(start.get(name, ())) != (size,) for name, size in shapes.items()):

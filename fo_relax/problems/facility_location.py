@@ -14,7 +14,7 @@ from fo_relax.forms.indicator import IndicatorForm
 from fo_relax.forms.outer import membership
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
-from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, headings, part
+from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, headings, part, usual
 from fo_relax.problems.table import Table
 
 
@@ -89,7 +89,7 @@ class FacilityLocation(OnOffProblem):
     @cached_property
     def scale(self) -> float:
         nearest = np.abs(self.service_cost.min(axis=0)).sum()
-        return float(nearest + np.abs(self.fixed_cost).mean()) or float(np.abs(self.form.cost).max()) or 1.0
+        return float(nearest + usual(self.fixed_cost).mean()) or float(usual(self.form.cost).max()) or 1.0
 
     @cached_property
     def form(self) -> IndicatorForm:

@@ -22,7 +22,16 @@ from fo_relax.forms.network import (
 from fo_relax.forms.shortcuts import shortcut_cut
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
-from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, matrix, named_columns, part, whole
+from fo_relax.problems.on_off import (
+    OnOffProblem,
+    at_least_zero,
+    broken,
+    matrix,
+    named_columns,
+    part,
+    usual,
+    whole,
+)
 from fo_relax.problems.random_network import random_network
 from fo_relax.problems.table import Table
 
@@ -182,9 +191,9 @@ class NetworkDesign(OnOffProblem):
     @cached_property
     def scale(self) -> float:
         total = self._network.shipments.sizes.sum()
-        unit_cost = self.flow_cost.mean() + self._quadratic.diagonal().mean() * total / len(self.edges)
-        tolls = self._network.soft_toll
-        return float(total * unit_cost + self._network.price.mean()) or float(total * tolls.mean()) or 1.0
+        kinds = self.flow_cost, self._quadratic.diagonal(), self._network.price, self._network.soft_toll
+        linear, square, price, toll = (float(usual(costs).mean()) for costs in kinds)
+        return float(total * (linear + square * total / len(self.edges)) + price or total * toll) or 1.0
 
     def cuts(self, certificate: Arrays) -> list[Cut]:
         if self._explicit is not None:

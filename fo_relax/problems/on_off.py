@@ -102,6 +102,12 @@ def whole(name: str, values: Array, least: float, most: float = 2**31) -> Array:
     return result
 
 
+def usual(costs: Array) -> Array:
+    """Return the sizes of some costs, without those that only stand for "forbidden" and would hide a gap."""
+    sizes = np.abs(costs)
+    return np.minimum(sizes, 1e3 * sizes[sizes > 0].min(initial=np.inf))
+
+
 def broken(phrase: str, excess: Any, size: Any = 0.0, labels: Any = None) -> list[str]:
     """Name the items, along the first axis, that miss a constraint whose terms are of some size."""
     missed = np.atleast_1d(excess > FEASIBILITY * size)

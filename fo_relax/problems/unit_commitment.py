@@ -14,7 +14,7 @@ from fo_relax.forms.indicator import IndicatorForm
 from fo_relax.forms.outer import membership
 from fo_relax.problems import checks
 from fo_relax.problems.base import Option
-from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, named_columns, part, whole
+from fo_relax.problems.on_off import OnOffProblem, at_least_zero, broken, named_columns, part, usual, whole
 from fo_relax.problems.table import Table
 
 
@@ -113,9 +113,15 @@ class UnitCommitment(OnOffProblem):
 
     @cached_property
     def scale(self) -> float:
-        full = (self.quadratic_cost * self.max_output + np.abs(self.linear_cost)) * self.max_output
-        cost = np.sum(full + np.abs(self.fixed_cost) + self.startup_cost)
-        return float(cost * np.abs(self.demand).sum() / (self.max_output.sum() or 1.0)) or 1.0
+        output = self._useful_output
+        full = (self.quadratic_cost * output + np.abs(self.linear_cost)) * output
+        cost = usual(full + np.abs(self.fixed_cost) + self.startup_cost).sum()
+        return float(cost * np.abs(self.demand).sum() / (output.sum() or 1.0)) or 1.0
+
+    @cached_property
+    def _useful_output(self) -> Array:
+        """The most that demand asks of each unit. A huge max_output only stands for no limit."""
+        return np.clip(np.abs(self.demand).max() or np.inf, self.min_output, self.max_output)
 
     @cached_property
     def form(self) -> IndicatorForm:
@@ -222,13 +228,14 @@ class UnitCommitment(OnOffProblem):
         steps = np.diff(output, prepend=(self._was_on * output[:, 0] if before is None else before)[:, None])
         rise = np.maximum(self.ramp_up[:, None], least * (changes > 0))
         fall = np.maximum(self.ramp_down[:, None], least * (changes < 0))
+        size = np.maximum(self._useful_output, np.abs(output).max(axis=1))[:, None]
         return [
             *broken("unit {} is off but has an output", np.abs(output) * (1 - on), 0.0, labels),
             *broken(
-                "unit {} is outside its limits", on * np.maximum(output - most, least - output), most, labels
+                "unit {} is outside its limits", on * np.maximum(output - most, least - output), size, labels
             ),
             *broken("unit {} switches before its least time is over", early, 0.0, labels),
-            *broken("unit {} ramps too fast", np.maximum(steps - rise, -steps - fall), most, labels),
+            *broken("unit {} ramps too fast", np.maximum(steps - rise, -steps - fall), size, labels),
             *broken(
                 "the demand of period {} is not met", self.demand - output.sum(axis=0), np.abs(self.demand)
             ),
