@@ -88,6 +88,7 @@ class Admm(WorkingSetMethod):
         self.latest: Any = admm.Variables(*start, pull, part.image(start.x, start.intercept))  # type: ignore[call-arg]
         self.earlier, self.retunes = self.latest, 0
         self.steps_per_chunk = 5
+        self.best = (math.inf, 0.0)  # The least gap on these columns, and the penalty that gave it.
         self.data, self.state = self.backend.put(
             (Data(self.block, self._splitting(), self.target), State(self.latest, math.inf))
         )
@@ -116,6 +117,12 @@ class Admm(WorkingSetMethod):
             current = float(self.tuning[name])
             wanted = np.linalg.norm(dual) / (np.linalg.norm(primal) + 1e-300)
             factor = float(np.clip(wanted / current, 1e-2, 1e2)) ** 0.5
+            if name == "penalty":
+                gap = abs(self.value - self.inner_bound)
+                self.best = min(self.best, (gap, current))
+                # The ratio can agree with a penalty that is far too small, so a wider gap overrules it.
+                if gap > 1.5 * self.best[0] and current != self.best[1]:
+                    factor = (self.best[1] / current) ** 0.5
             if wanted > 0 and self.retunes > 1 and not 0.6 < factor < 1.7:
                 self.tuning[name], changed = np.clip(np.array(current * factor), 1e-7, 1e5), True
         if changed:
