@@ -56,16 +56,18 @@ def perspective_prox(
     if isinstance(penalty, CurvedPenalty):
         x, z, multiplier = curved_prox(values, step, penalty, budget.limit, fixed)
         return x, z, Prices(multiplier, None)
-    size, sign = jnp.abs(values), jnp.where(values < 0, -1.0, 1.0).astype(values.dtype)
-    near = jnp.maximum(jnp.where(values < 0, -penalty.upper, penalty.lower), 0.0)
-    far = jnp.where(values < 0, -penalty.lower, penalty.upper)
+    # An interval that leaves out zero decides the side: a least count can switch x on against v.
+    down = (penalty.upper < 0) | ((values < 0) & (penalty.lower <= 0))
+    sign = jnp.where(down, -1.0, 1.0).astype(values.dtype)
+    size, near = sign * values, jnp.maximum(jnp.where(down, -penalty.upper, penalty.lower), 0.0)
+    far = jnp.where(down, -penalty.lower, penalty.upper)
     movable, on = (fixed == FREE) & (far > 0), (fixed == 1).astype(values.dtype)
     far = jnp.maximum(far, 0.0)
     # Division and roots dominate an iteration, so they are kept to the columns' data and to scalars.
     flatness, steepness = jnp.sqrt(2 / penalty.ridge), jnp.sqrt(penalty.ridge / 2)
     per_lower, per_upper = (1 / jnp.abs(jnp.where(side == 0, 1e-30, side)) for side in penalty[1:3])
-    per_near = jnp.where(near > 0, jnp.where(values < 0, per_upper, per_lower), jnp.inf)
-    per_far = jnp.where(values < 0, per_lower, per_upper)
+    per_near = jnp.where(near > 0, jnp.where(down, per_upper, per_lower), jnp.inf)
+    per_far = jnp.where(down, per_lower, per_upper)
 
     def indicators(multiplier: Array) -> tuple[Array, Array]:
         """Return z, and its derivative in the multiplier."""
@@ -103,7 +105,7 @@ def perspective_prox(
     z, _ = indicators(prices.each(budget))
     knee = jnp.clip(jnp.sqrt(jnp.maximum(penalty.price + prices.each(budget), SLACK)) * flatness, near, far)
     shrunk = values * (1 / (1 + step * penalty.ridge))
-    x = jnp.where(z < 1, sign * z * knee, sign * jnp.clip(jnp.abs(shrunk), knee, far))
+    x = jnp.where(z < 1, sign * z * knee, sign * jnp.clip(sign * shrunk, knee, far))
     return jnp.where(fixed == 1, jnp.clip(shrunk, penalty.lower, penalty.upper), x), z, prices
 
 
