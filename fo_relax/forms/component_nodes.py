@@ -165,7 +165,10 @@ class Region:
         `dual` holds a level for the leading eigenvalue, a multiplier for tr X, and the circles' weights.
         """
         if (key := dual.tobytes()) not in self._limits:
-            level, multiplier, weights = float(dual[0]), float(dual[1]), np.clip(dual[2:], 1e-30, 1e30)
+            # Far outside the spectrum, a bound would be lost in the rounding of terms that cancel.
+            extent = 10 * (self.form.width * self.form.scale + self.form.ridge)
+            level, multiplier = np.clip(dual[:2], -extent, extent).tolist()
+            weights = np.clip(dual[2:], 1e-30, 1e30)
             found, enough = (
                 self._by_circles(level, weights),
                 from_leading(self.form, level + 1e-11 * abs(level)),

@@ -70,6 +70,8 @@ class ComponentProblem(Problem):
 
     def branching(self, certificate: Arrays) -> ComponentBranching:
         """Return the problem as a tree sees it."""
+        if self.form.disjoint:
+            raise InputError("a tree over one support proves nothing of components with disjoint supports")
         size, cuts = self.form.size, self.cuts(certificate)
         root = cuts[0] if cuts else Cut(self.bound(certificate), np.zeros(size))
         return ComponentBranching(self.form, root.constant, root.slope, np.arange(size))

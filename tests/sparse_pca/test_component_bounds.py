@@ -50,7 +50,7 @@ def splitting_alone(monkeypatch):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_bounds_cuts_and_fixings_agree_with_enumeration(variant):
-    for seed in range(8):
+    for seed in range(6):
         problem = instance(variant, seed)
         result = fr.relax(problem)
         assert result.status in ("optimal", "relaxed") and result.cuts

@@ -70,6 +70,7 @@ def test_a_planted_support_of_hundreds_of_features_is_found(options):
         assert result.objective == pytest.approx(value) and fr.verify(problem, result).ok
 
 
+@pytest.mark.slow
 def test_wide_samples_never_become_a_square_matrix():
     data = np.random.default_rng(0).standard_normal((8, 6000))
     tracemalloc.start()
