@@ -192,7 +192,9 @@ class SparseRegression(SparseProblem):
                 design = design * live
                 gram = design.T @ design
                 factor = split_factor(gram, True) if factor is None else factor
-                ridge = np.where(live, safe_diagonal(gram, factor), 1.0)
+                # Nearly dependent features have huge coefficients, which magnify the Gram matrix's rounding.
+                rounding = 4e-16 * (2 + np.sqrt(size)) * np.diag(gram)
+                ridge = np.where(live, safe_diagonal(gram, factor) - rounding, 1.0)
                 # Such a column adds nothing to the others, so holding its coefficient at zero loses nothing.
                 limit = np.where(live, limit, 0.0)
                 parts |= {"factor": factor, "target": np.zeros(len(factor)), "linear": -target @ design}
