@@ -182,9 +182,9 @@ class SparsePortfolio(SparseProblem):
     @cached_property
     def scale(self) -> float:
         held = min(self._budget.limit, 100)
-        risk = self.risk_weight * self.covariance.diagonal().mean()
+        risk = self.risk_weight * _usual(self.covariance.diagonal())
         ridge = 0.0 if self.gamma is None else 1 / self.gamma
-        return float((risk + ridge) / (2 * held) + self.return_weight * np.abs(self.mean).mean()) or 1.0
+        return float((risk + ridge) / (2 * held) + self.return_weight * _usual(self.mean)) or 1.0
 
     def objective(self, x: Any) -> float:
         x = point(x, len(self.mean))
@@ -253,3 +253,9 @@ class SparsePortfolio(SparseProblem):
         sizes[sizes == 0] = 1.0
         loss = Distance((lower - shift) / sizes, (upper - shift) / sizes, np.full(len(matrix), np.inf))
         return centred / sizes[:, None], loss
+
+
+def _usual(values: Array) -> float:
+    """Return a mean size that an asset in the wrong units cannot raise far enough to hide a gap."""
+    sizes = np.abs(values)
+    return float(np.minimum(sizes, 1e3 * np.median(sizes[sizes > 0])).mean()) if sizes.any() else 0.0
