@@ -38,7 +38,9 @@ def verify(problem: Problem, result: Result) -> Verification:
     bound = _bound(problem, result, failures)
 
     def passes(first: float, second: float) -> bool:
-        slack = 1e-9 * (problem.scale + (abs(second) if math.isfinite(second) else 0))
+        size = abs(second) if math.isfinite(second) else 0.0
+        # Where the objective is small beside the data, the slack must stay small beside the gap.
+        slack = 1e-9 * size + min(1e-9 * problem.scale, 1e-5 * max(size, 1e-6 * problem.scale))
         return not problem.sign * first <= problem.sign * second + slack
 
     searched = result.engine is not None and result.proof is None
