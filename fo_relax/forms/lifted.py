@@ -61,3 +61,22 @@ def implied_bounds(matrix: Array, limits: Array, lower: Array, upper: Array) -> 
         lower = np.where(np.isinf(lower), np.where(matrix < 0, ratio, -np.inf).max(axis=0), lower)
         upper = np.where(np.isinf(upper), np.where(matrix > 0, ratio, np.inf).min(axis=0), upper)
     return lower, upper
+
+
+def within_ellipsoid(
+    square: Any, row: Array, limit: float, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Narrow the finite ranges that are far wider than a strictly convex x'Qx + q · x ≤ r allows."""
+    if not (square.diagonal() > 0).all():
+        return lower, upper
+    values, vectors = np.linalg.eigh((square + square.T).toarray() / 2)
+    if values[0] <= 1e-8 * values[-1]:
+        return lower, upper
+    inverse = (vectors / values) @ vectors.T
+    centre, depth = -inverse @ row / 2, row @ inverse @ row / 4
+    reach = 1.01 * np.sqrt(max(limit + depth * (1 + 1e-6), 0.0) * inverse.diagonal())
+    loose = np.isfinite(upper - lower) & (upper - lower > 8 * reach) & (reach > 0)
+    return (
+        np.where(loose, np.clip(centre - reach, lower, upper), lower),
+        np.where(loose, np.clip(centre + reach, lower, upper), upper),
+    )

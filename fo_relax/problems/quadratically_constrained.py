@@ -12,7 +12,7 @@ from fo_relax.arrays import Array
 from fo_relax.errors import InputError
 from fo_relax.forms.definite import definite_multipliers, rounded_up, trace_limit
 from fo_relax.forms.envelope import Envelope, Ridge
-from fo_relax.forms.lifted import LiftedForm, implied_bounds, redundant_rows
+from fo_relax.forms.lifted import LiftedForm, implied_bounds, redundant_rows, within_ellipsoid
 from fo_relax.forms.matrix_costs import Rows
 from fo_relax.problems import checks
 from fo_relax.problems.base import FEASIBILITY, Option
@@ -100,14 +100,33 @@ class QuadraticallyConstrained(SpectralProblem):
         return np.reshape(rows, (-1, len(self.linear) + 1))
 
     @cached_property
+    def _typical(self) -> float:
+        """How large x is where the constraints bind, or else the cost turns; zero if they do not tell."""
+        roots = [_root_size(*each) for each in (*self.inequalities, *self.equalities)]
+        return float(
+            np.median([root for root in roots if root] or _root_size(self.quadratic, self.linear, 0.0))
+        )
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The usual size of each variable. Loose bounds must not widen the tolerances or the gap's floor."""
+        return np.minimum(self._frame[1], 10 * self._typical or np.inf)
+
+    @cached_property
+    def scale(self) -> float:
+        sizes = self._sizes
+        cost = float(sizes @ (np.abs(self.quadratic) @ sizes + np.abs(self.linear)))
+        return min(self.form.scale, cost or np.inf)
+
+    @cached_property
     def _frame(self) -> tuple[Array, Array, Array, Array]:
         """Return the centre and units of x = centre + units · t, and the bounds on t that are implied."""
         rows = [np.r_[-limit, row] for square, row, limit in self.inequalities if not square.nnz]
         linear = np.vstack([*rows, self._linear_equalities, -self._linear_equalities])
         lower, upper = implied_bounds(linear[:, 1:], -linear[:, 0], self.lower, self.upper)
-        roots = [_root_size(*each) for each in (*self.inequalities, *self.equalities)]
-        roots = [root for root in roots if root] or [_root_size(self.quadratic, self.linear, 0.0)]
-        typical, boxed = float(np.median(roots)), np.isfinite(lower) & np.isfinite(upper)
+        for constraint in (*self.inequalities, *self.equalities):
+            lower, upper = within_ellipsoid(*constraint, lower, upper)
+        typical, boxed = self._typical, np.isfinite(lower) & np.isfinite(upper)
         low, high = np.where(boxed, lower, 0.0), np.where(boxed, upper, 0.0)
         centre = np.where(boxed, (low + high) / 2, np.clip(0.0, lower, upper))
         units = np.where(high > low, (high - low) / 2, typical or np.abs(centre).max() or 1.0)
@@ -178,7 +197,7 @@ class QuadraticallyConstrained(SpectralProblem):
 
     def violations(self, x: Any) -> list[str]:
         x, found = point(x, len(self.linear)), []
-        sizes = np.abs(x) + 1e-2 * self._frame[1]
+        sizes = np.abs(x) + 1e-2 * self._sizes
         for name, group, signed in (
             ("inequality", self.inequalities, float),
             ("equality", self.equalities, abs),
