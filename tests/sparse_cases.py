@@ -33,7 +33,8 @@ def portfolio(kind, rng):
         # Narrow bands on few assets: some of these have no feasible support.
         rows = rng.standard_normal((3, SIZE))
         centre = rows @ rng.dirichlet(np.ones(SIZE))
-        options |= {"k": 2, "constraints": (rows, centre - 0.2, centre + 0.2)}
+        width = rng.uniform(0, 0.4)
+        options |= {"k": 2, "constraints": (rows, centre - width, centre + width)}
     elif kind == "groups":
         options |= {"groups": list("aaabbcc"), "max_per_group": 1}
     elif kind == "tracking":

@@ -21,6 +21,8 @@ class Data(NamedTuple):
     block: Block
     row_penalties: Any
     target: Any
+    # The multipliers move once the squared residual is below this share of the squared change they make.
+    looseness: Any = 0.05
 
 
 class State(NamedTuple):
@@ -66,7 +68,7 @@ def _iterate(data: Data, state: State) -> State:
     centre = state.centre
     if len(block.rows):
         shift = through_rows(y - centre)
-        solved = curvature**2 * jnp.sum((state.ahead - point) ** 2) <= 0.05 * (shift @ shift)
+        solved = curvature**2 * jnp.sum((state.ahead - point) ** 2) <= data.looseness * (shift @ shift)
         centre = jnp.where(solved, y, centre)
         # The next estimate of the curvature must compare gradients of one and the same function.
         moved = block.loss.smooth_slope(
@@ -110,7 +112,19 @@ class ProximalGradient(WorkingSetMethod):
         reach = 1.0 if part.free is None else 1 / math.sqrt(part.free**2 @ weights)
         point = np.append(start.x, start.intercept / reach)
         state = State(start, point, point, 0 * point, start.multipliers, 1.0, 1.0, math.inf)
-        self.data, self.state = self.backend.put((Data(self.block, weights, self.target), state))
+        self.looseness, self.last_gap = float(self.tuning.get("looseness", 0.05)), math.inf
+        self.data, self.state = self.backend.put(
+            (Data(self.block, weights, self.target, self.looseness), state)
+        )
+
+    def retune(self) -> None:
+        super().retune()
+        gap = self.backend.agree(abs(self.value - self.inner_bound))
+        # Multipliers that move too soon keep an ill-conditioned inner problem from ever settling.
+        if gap > 0.9 * self.last_gap:
+            self.tuning["looseness"] = np.array(looseness := max(self.looseness / 10, 1e-6))
+            self.data, self.looseness = self.data._replace(looseness=self.backend.put(looseness)), looseness
+        self.last_gap = gap
 
     def read(self) -> Iterate:
         return self.backend.get(self.state.now)

@@ -176,7 +176,7 @@ class SparseRegression(SparseProblem):
         return decided
 
     def _build(self, factor: Array | None) -> SparseForm:
-        count, size = self.X.shape
+        (count, size), given = self.X.shape, factor is not None
         # The intercept absorbs the columns' means.
         design = self.X - self.X.mean(axis=0) if self.intercept else self.X
         ridge = np.full(size, 0.0 if self.gamma is None else 1 / self.gamma)
@@ -205,6 +205,8 @@ class SparseRegression(SparseProblem):
             parts["loss"] = Distance(ones, ones * np.inf, ones) if self.loss == "hinge" else Logistic(ones)
             parts["free"] = self.y if self.intercept else None
         if unregularised and ridge.min() <= 0:
+            if given:
+                raise InputError("the certificate's factor leaves some feature no curvature of its own")
             raise InputError(
                 "a bound needs gamma or big_m here: only the squared loss on linearly independent "
                 "features, repeats and constants aside, can do without both"

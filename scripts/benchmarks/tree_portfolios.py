@@ -56,4 +56,6 @@ def run(quick: bool, data: Path | None) -> Iterator[Row]:
         totals, all_reached = totals + (ours.first, ours.seconds, scip.seconds), all_reached and scip.reached
         yield compared(name, ours, {"SCIP": scip}) | {"nodes": ours.result.nodes}
     first, seconds, theirs = map(float, totals)
-    yield compared("the set", Timed(first, seconds, None), {"SCIP": Peer(theirs, all_reached)}) | {"nodes": None}
+    yield compared("the set", Timed(first, seconds, None), {"SCIP": Peer(theirs, all_reached)}) | {
+        "nodes": None
+    }

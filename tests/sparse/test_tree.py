@@ -53,11 +53,36 @@ def best_pair(problem):
     return (problem.y @ problem.y - np.max(gain / (gram[i, i] * gram[j, j] - gram[i, j] ** 2))) / 2
 
 
-def test_columns_outside_the_core_are_not_lost():
-    problem = noise(400, k=2, gamma=0.5)
+@pytest.mark.parametrize("shared", [256, 16], ids=["one core", "a core for each node"])
+def test_columns_outside_the_core_are_not_lost(shared, monkeypatch):
+    monkeypatch.setattr("fo_relax.search.sparse_nodes.SHARED_COLUMNS", shared)
+    problem = noise(150, k=2, gamma=0.5)
     result = fr.solve(problem, engine="tree", proof=True)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(best_pair(problem), rel=1e-4)
+    assert fr.verify(problem, result).gap <= 1e-4
+
+
+@pytest.mark.parametrize("limits", [{"min_weight": 0.15}, {"groups": np.arange(150) % 4, "max_per_group": 1}])
+def test_private_cores_agree_with_a_shared_one(limits, monkeypatch):
+    rng = np.random.default_rng(0)
+    model = fr.FactorModel(rng.standard_normal((150, 3)) * 0.1, rng.uniform(0.01, 0.012, 150))
+    problem = fr.SparsePortfolio(rng.uniform(0, 0.002, 150), model, k=3, **limits)
+    shared = fr.solve(problem, engine="tree")
+    monkeypatch.setattr("fo_relax.search.sparse_nodes.SHARED_COLUMNS", 16)
+    private = fr.solve(problem, engine="tree", proof=True)
+    assert private.objective == pytest.approx(shared.objective, rel=1e-4)
+    assert fr.verify(problem, private).gap <= 1e-4
+
+
+def test_buy_ins_make_the_tree_branch_on_the_count():
+    problem = enumerated("tied", 0)[0].replace(k=None, min_weight=0.28)
+    result = fr.solve(problem, engine="tree", proof=True)
+    assert (result.proof["branch"] < 0).any()
+    # Three equal weights are the most that fit.
+    assert result.objective == pytest.approx(
+        problem.objective(np.r_[np.full(3, 1 / 3), np.zeros(4)]), rel=1e-4
+    )
     assert fr.verify(problem, result).gap <= 1e-4
 
 
