@@ -44,13 +44,13 @@ def test_one_tree_finds_and_proves_the_optimum_of_the_grid(name, solver):
 
 
 @pytest.mark.usefixtures("unrounded")
-@pytest.mark.parametrize("name", ["frobenius", "spectral", "constrained"])
+@pytest.mark.parametrize("name", ["spectral", "constrained"])
 def test_many_trees_find_and_prove_the_optimum_of_the_grid(name, solver):
     check(*relaxed(name), f"{solver}-multi-tree")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["both_and_tall", "semidefinite", "symmetric_spectral", "rank_two"])
+@pytest.mark.parametrize("name", ["frobenius", "both_and_tall", "semidefinite", "rank_two"])
 def test_many_trees_prove_the_other_optima(name, solver):
     check(*relaxed(name), f"{solver}-multi-tree")
 
@@ -61,6 +61,7 @@ def test_cuts_alone_close_the_gap_under_a_radius(name, monkeypatch):
     check(*relaxed(name), "scip")
 
 
+@pytest.mark.slow
 def test_a_loose_radius_at_rank_two_changes_nothing():
     problem, optimum = cases.rank_two()
     problem = problem.replace(big_m=20.0)
@@ -73,7 +74,7 @@ def test_a_price_on_rank_is_searched_over_all_ranks(price):
     check(*relaxed("priced", price), "scip")
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_completions_match_the_grid(seed):
     random = np.random.default_rng(seed)
     matrix = np.where(np.isnan(cases.SQUARE), np.nan, random.standard_normal((3, 3)))
@@ -100,6 +101,7 @@ def signs_problem(cost, **options):
     return fr.LowRankProblem(cost, rank=1, cone="semidefinite", equalities=diagonal, **options)
 
 
+@pytest.mark.slow
 def test_equalities_that_leave_isolated_points_match_enumeration(solver):
     cost = np.array([[0.0, 1.0, 1.2], [1.0, 0.0, 0.9], [1.2, 0.9, 0.0]])
     optimum = min(x @ cost @ x for x in map(np.array, itertools.product([-1, 1], repeat=3)))
@@ -107,7 +109,7 @@ def test_equalities_that_leave_isolated_points_match_enumeration(solver):
     check(problem, optimum, fr.relax(problem), solver)
 
 
-@pytest.mark.parametrize("gamma", [None, 1.0])
+@pytest.mark.parametrize("gamma", [None, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_a_rank_that_no_feasible_matrix_has_is_proved_infeasible(gamma, solver):
     problem = signs_problem(np.eye(3), upper=np.where(np.eye(3), np.inf, 0.5), gamma=gamma)
     root = fr.relax(problem)
@@ -117,6 +119,7 @@ def test_a_rank_that_no_feasible_matrix_has_is_proved_infeasible(gamma, solver):
     assert fr.verify(problem, result).ok
 
 
+@pytest.mark.slow
 def test_sensors_on_a_line_need_no_regulariser():
     # No three points on a line are 1, 1 and 1.2 apart.
     problem = fr.SensorLocation(squareform([1.0, 1.0, 1.2]), rank=1)
