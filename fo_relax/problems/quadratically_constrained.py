@@ -124,8 +124,8 @@ class QuadraticallyConstrained(SpectralProblem):
         rows = [np.r_[-limit, row] for square, row, limit in self.inequalities if not square.nnz]
         linear = np.vstack([*rows, self._linear_equalities, -self._linear_equalities])
         lower, upper = implied_bounds(linear[:, 1:], -linear[:, 0], self.lower, self.upper)
-        for constraint in (*self.inequalities, *self.equalities):
-            lower, upper = within_ellipsoid(*constraint, lower, upper)
+        for square, row, limit in (*self.inequalities, *self.equalities):
+            lower, upper = within_ellipsoid(square, row, limit, lower, upper)
         typical, boxed = self._typical, np.isfinite(lower) & np.isfinite(upper)
         low, high = np.where(boxed, lower, 0.0), np.where(boxed, upper, 0.0)
         centre = np.where(boxed, (low + high) / 2, np.clip(0.0, lower, upper))

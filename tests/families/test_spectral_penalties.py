@@ -76,7 +76,7 @@ def test_a_power_of_the_singular_values_of_a_rectangular_matrix():
     assert result.status == "optimal" and result.objective == pytest.approx(exact, rel=1e-6)
 
 
-@pytest.mark.slow  # QICS compiles its kernels for a minute.
+@pytest.mark.slow  # QICS compiles its kernels on first use.
 @pytest.mark.parametrize("regularizer", [fr.Entropy(0.4, 2.0), fr.Logarithm(0.5, 1.0)], ids=str)
 def test_the_relaxation_matches_the_quantum_relative_entropy_cone(regularizer):
     qics = pytest.importorskip("qics")
