@@ -51,5 +51,8 @@ def typical_size(form: SpectralForm) -> tuple[float, float]:
     slope = 0.0 if form.linear is None else float(np.linalg.norm(form.linear))
     sizes = (max(demanded), float(penalty.response(np.array(slope))), float(penalty.radius), 1.0)
     unit = next(size for size in sizes if 0 < size < math.inf)
+    if unit > max(demanded):
+        # A loose big_m or a weak ridge says nothing of the size of a matrix that the constraints hold.
+        unit = min(unit, implied_radius(form) * math.sqrt(min(form.shape)) or unit)
     scale = loss + slope * unit + abs(float(penalty.value(np.array(unit)))) + price * min(rank, 1)
     return scale or 1.0, unit

@@ -170,7 +170,8 @@ class SpectralForm:
         if self.rows is not None:
             ray = ray._replace(multipliers=np.where(self.rows.hard, ray.multipliers, 0.0))
         demand = -self._conjugates(ray)[0]
-        if not demand > 0:
+        # Below this the pull's norm underflows, and its spectrum would pass for zero.
+        if not demand > 0 or max(np.abs(part).max(initial=0.0) for part in ray) < 1e-100:
             return False
         reach = Envelope(Ridge(0.0, self.envelope.penalty.radius), self.envelope.rank, 0.0)
         return bool(demand * (1 - 1e-6) > reach.conjugate(self.spectrum(ray, linear=False)))

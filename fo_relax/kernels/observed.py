@@ -4,7 +4,7 @@ The first axis of every array here counts blocks. Their contributions only add u
 be spread over devices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,8 @@ class Bands(NamedTuple):
             return total + rows.T @ slope, (jnp.vdot(slope, error), slope @ right)
 
         rows = left.reshape(*self.target.shape[:2], -1)
-        by_right, (losses, by_left) = jax.lax.scan(
-            band, jnp.zeros_like(right.T), (self.target, self.weight, rows)
-        )
+        scan: Any = jax.lax.scan
+        by_right, (losses, by_left) = scan(band, jnp.zeros_like(right.T), (self.target, self.weight, rows))
         return losses.sum() / 2, by_left.reshape(left.shape), by_right.T
 
 

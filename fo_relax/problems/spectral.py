@@ -100,7 +100,7 @@ def as_factors(x: Any, shape: tuple[int, int]) -> Factors:
 def broken_constraints(form: SpectralForm, matrix: Factors) -> list[str]:
     """Return one phrase for each kind of constraint of a form that a matrix breaks."""
     values, (penalty, rank, _), found = matrix.singular_values, form.envelope, []
-    slack = FEASIBILITY * max(float(np.linalg.norm(values)), 1e-3 * form.unit)
+    slack = FEASIBILITY * max(float(np.linalg.norm(values)), 1e-12 * form.unit)
     if len(values) > rank:
         found.append(f"the rank is {len(values)}, but may be at most {rank}")
     if values.max(initial=0.0) > penalty.radius * (1 + FEASIBILITY):

@@ -34,6 +34,9 @@ def candidates(run: Run) -> Iterator[Any]:
             else:
                 yield problem.point(*polish(form, *start, relaxed, count, lambda: run.stop))
 
+    if relaxed["values"].max(initial=0.0) < 1e-4 * form.unit:
+        # What is left may be all noise, and only an exact zero is sure to meet constraints at zero.
+        yield problem.point(left[:, :0], right[:, :0])
     rank = limit = min(int(form.envelope.rank), len(roots))
     if form.envelope.price > 0:
         rank = min(limit, int(np.count_nonzero(relaxed["shares"] > 0.5)))

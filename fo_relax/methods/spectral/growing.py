@@ -52,11 +52,12 @@ class GrowingFactors(Method):
         self.accuracy = min(0.03 * run.settings.tol, 1e-5)
         self.gap, self.best_gap, self.failed_gap, self.idle = math.inf, math.inf, math.inf, 0
         self.seen, self.unproved_seconds = run.iterations, 0.0
-        rank: int = form.envelope.rank
-        rank = min(rank, 7) if form.envelope.price or rank == min(form.shape) else rank
+        rank = int(form.envelope.rank)
+        if form.envelope.price or rank == min(form.shape):
+            rank = min(rank, 7)
         self.width, self.value = self.layout.width_for(rank + 1), math.inf
         if tuple(len(start.get(side, ())) for side in ("left", "right")) == form.shape and "values" in start:
-            kept = max(np.count_nonzero(start["values"] > 1e-12 * start["values"][0]), 1)
+            kept = int(np.count_nonzero(start["values"] > 1e-12 * start["values"][0])) or 1
             self.width = max(self.width, self.layout.width_for(kept))
             self._load(*(start[name][..., :kept] for name in ("left", "values", "right")))
         else:
