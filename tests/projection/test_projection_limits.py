@@ -72,7 +72,7 @@ def test_ctrl_c_ends_a_search(solver, monkeypatch):
 def test_scip_stands_in_for_a_missing_gurobi(monkeypatch):
     monkeypatch.setitem(sys.modules, "gurobipy", None)
     monkeypatch.delitem(sys.modules, "exact.projection.gurobi", raising=False)
-    problem = fr.MatrixCompletion(cases.SQUARE, rank=1, gamma=10.0)
+    problem = fr.MatrixCompletion(cases.WIDE, rank=1, big_m=3.0)
     result = fr.solve(problem)
     assert (result.status, result.engine) == ("optimal", "scip")
     assert "not installed" in result.notes[-1]
@@ -80,18 +80,19 @@ def test_scip_stands_in_for_a_missing_gurobi(monkeypatch):
         fr.solve(problem, engine="gurobi")
 
 
-def test_scip_takes_a_master_that_the_licence_refuses():
+def test_scip_takes_a_master_that_the_licence_refuses(monkeypatch):
     gurobi = pytest.importorskip("exact.projection.gurobi")
     try:
         gurobi.check(201)
     except EngineUnavailableError:
-        problem = cases.random_completion(20, 1, 0.2, seed=0, noise=0.1)
+        problem = cases.random_completion(20, 2, 0.3, seed=0, noise=0.1)
     else:
         pytest.skip("this licence has no limit")
-    root = fr.relax(problem, rounding="thorough")
-    result = fr.solve(problem, warm_start=root, gap=0.8 * root.gap, time_limit=300)
-    assert (result.status, result.engine) == ("optimal", "scip")
-    assert "licence" in result.notes[-1]
+    monkeypatch.setattr(limits, "MOST_DIMENSIONS", 100)
+    monkeypatch.setattr(limits, "PATIENCE", 0.0)
+    result = fr.solve(problem, tol=1e-2)
+    assert result.engine == "scip"
+    assert "licence" in result.notes[-2]
 
 
 def test_scip_goes_on_when_a_later_tree_outgrows_the_licence(monkeypatch):

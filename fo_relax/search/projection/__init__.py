@@ -25,4 +25,9 @@ ENGINES = {
 
 def auto_engines(run: Run) -> list[str]:
     """Return the engines to try in turn."""
-    return ["gurobi", "scip"]
+    from fo_relax.search.projection.columns import separates
+
+    form = run.problem.form
+    # On a master with ratios, SCIP's bound closes in far fewer nodes.
+    with_ratios = separates(form) and (form.envelope.rank == 1 or form.envelope.price > 0)
+    return ["scip"] if with_ratios else ["gurobi", "scip"]
