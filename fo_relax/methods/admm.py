@@ -85,7 +85,7 @@ class Admm(WorkingSetMethod):
         self.tuning.setdefault("loss_penalty", np.array(FIRST_PENALTY))
         # A column that is new to the set starts at rest, rather than with the pull that brought it in.
         pull = np.where(start.z > 0, pull, 0.0) if start.z.any() else 0 * pull
-        self.latest: Any = admm.Variables(*start, pull, part.image(start.x, start.intercept))  # type: ignore[call-arg]
+        self.latest: Any = admm.Variables._make([*start, pull, part.image(start.x, start.intercept)])
         self.earlier, self.retunes = self.latest, 0
         self.steps_per_chunk = 5
         self.best = (math.inf, 0.0)  # The least gap on these columns, and the penalty that gave it.

@@ -86,7 +86,7 @@ class WorkingSetMethod(Method):
         self.tuning: Arrays = {}
         self.size = self._first_size()
         if start.get("x", np.zeros(0)).shape == (form.size,) and len(start["multipliers"]) == len(form.rows):
-            self.whole = self.whole._replace(**{name: start[name] for name in Iterate._fields[:5]})
+            self.whole = Iterate._make([*(start[name] for name in Iterate._fields[:5]), self.whole.prices])
             self.tuning = {name[7:]: value for name, value in start.items() if name.startswith("tuning_")}
             self.size = max(self.size, min(int(start["size"]), bucket(form.size)))
             used = np.flatnonzero(self.whole.anchor)

@@ -7,12 +7,8 @@ from typing import Any
 
 from fo_relax.methods.driver import MethodFactory
 from fo_relax.problems.base import Problem
-from fo_relax.result import Status
 from fo_relax.runtime.run import Run
-
-# An engine reports to the run as it goes, and returns why it stopped. It raises `UnavailableError`,
-# before it has searched, if its solver is missing or the model passes a licence's limit.
-Engine = Callable[[Run], Status]
+from fo_relax.search import Engine
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """From a run to outer approximation in the `exact` package, and back."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from exact.model import Cut, EngineUnavailableError, Master, Oracle
@@ -8,8 +9,8 @@ from exact.search import outer_approximation
 from fo_relax.arrays import Array
 from fo_relax.errors import UnavailableError
 from fo_relax.result import Status
-from fo_relax.routes import Engine
 from fo_relax.runtime.run import Run
+from fo_relax.search import Engine
 
 
 class Handover(NamedTuple):
@@ -23,7 +24,8 @@ class Handover(NamedTuple):
     root: str | None = "in-out"
 
 
-class Outer(NamedTuple):
+@dataclass(frozen=True)
+class Outer:
     """Outer approximation on one solver, as an engine."""
 
     prepare: Callable[[Run], Handover]

@@ -46,7 +46,7 @@ class SparseRelaxer:
         self.wanted, self.growth = np.zeros(self.form.size), 0.0
         x, z = (run.relaxed.get(name, np.zeros(run.problem.form.size))[columns] for name in ("x", "z"))
         self.ranking = np.lexsort((branching.root()[1], -z))
-        self.size = min(bucket(1.5 * np.count_nonzero(z), 64), bucket(self.form.size))
+        self.size = min(bucket(int(1.5 * np.count_nonzero(z)), 64), bucket(self.form.size))
         core = self._core(self.ranking[: self.size])
         self.shared: Core | None = None
         self._resize(self.size, core if self._shareable(self.size) else None)
@@ -108,7 +108,7 @@ class SparseRelaxer:
         )
         size = max(abs(self.run.bound), 1e-6 * form.scale)
         goals = np.array([cutoff + 1e-9 * size, 0.1 * max(self.run.settings.gap, 1e-9) * size]) / form.scale
-        iterates = np.array([self.iterates[slot] for slot in batch], dtype=np.float64)
+        iterates: Any = np.array([self.iterates[slot] for slot in batch], dtype=np.float64)
         inputs = backend.put((iterates, self._fixed(batch), self.counts[batch].astype(float), ages, goals))
         iterates, later, done = backend.get(backend.call(nodes.relax_nodes, *data, *inputs))
         self.run.iterations += int(later.sum() - ages.sum()) * nodes.ITERATIONS_PER_STEP
@@ -195,7 +195,7 @@ class SparseRelaxer:
             best = np.argpartition(urgency, count - 1)[:count]
             warm.wishes[:count] = best[np.argsort(urgency[best])]
             warm.retries[0] = (core.retries + 1) % _MOST_RETRIES if hurt[row] else 0
-            crowded |= hurt[row] and (not warm.retries[0] or np.count_nonzero(active) > 0.8 * self.size)
+            crowded |= bool(hurt[row] and (not warm.retries[0] or active.sum() > 0.8 * self.size))
         if crowded:
             self._double()
 

@@ -15,8 +15,8 @@ from fo_relax.arrays import Array
 from fo_relax.forms.budget import FREE, Selection, fixings
 from fo_relax.forms.proof import Branching, children
 from fo_relax.result import Status
-from fo_relax.routes import Engine
 from fo_relax.runtime.run import Run
+from fo_relax.search import Engine
 from fo_relax.search.frontier import Frontier, Node, Record
 from fo_relax.search.pseudo_costs import PseudoCosts
 

@@ -53,7 +53,8 @@ def run(quick: bool, data: Path | None) -> Iterator[Row]:
         ours = timed(partial(instances.afresh, fr.solve, problem, engine="tree", time_limit=30), budget=0.3)
         assert ours.result.status == "optimal" and abs(ours.result.objective / case["optimum"] - 1) <= GAP
         scip = by_scip(problem, 5.0 if quick else 30.0)
-        totals, all_reached = totals + (ours.first, ours.seconds, scip.seconds), all_reached and scip.reached
+        totals += [ours.first, ours.seconds, scip.seconds]
+        all_reached &= scip.reached
         yield compared(name, ours, {"SCIP": scip}) | {"nodes": ours.result.nodes}
     first, seconds, theirs = map(float, totals)
     yield compared("the set", Timed(first, seconds, None), {"SCIP": Peer(theirs, all_reached)}) | {

@@ -141,7 +141,8 @@ def test_a_proof_does_not_serve_another_problem(proved):
 def test_a_saved_proof_is_checked_without_jax(proved, tmp_path):
     fr.save(tmp_path / "run.npz", proved[1])
     script = (
-        "import sys, fo_relax as fr; result = fr.load(sys.argv[1]); found = fr.verify(result.problem, result)\n"
+        "import sys, fo_relax as fr\n"
+        "result = fr.load(sys.argv[1]); found = fr.verify(result.problem, result)\n"
         "assert found.ok and found.gap <= 1e-4 and 'jax' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "run.npz"], check=True)
