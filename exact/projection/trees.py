@@ -93,6 +93,7 @@ class OuterApproximation:
         solver = self._solver(engine)
         search, deadline = self._search, time.perf_counter() + time_limit
         search.stopped = False
+        search.report(-math.inf, 0)  # A large tree is long in starting, and deaf meanwhile.
         while not (search.closed or search.stopped) and time.perf_counter() < deadline:
             search.begin_tree(self._factors, lazy=not multi_tree)
             bound, nodes = solver.run(search, max(deadline - time.perf_counter(), 0.0))
