@@ -168,6 +168,10 @@ def _carry_on(steps: Callable[[Run, Result | None], Status], run: Run, earlier: 
         run.offer(earlier.x)
     try:
         result = run.result(steps(run, earlier))
+    except AssertionError as error:
+        if not earlier.frontier:
+            raise
+        raise InputError(f"the search that was resumed does not hold: {error}; start it again") from error
     except (LookupError, ValueError, TypeError) as error:
         # A method's state is only a hint, and another version may have laid it out otherwise.
         if isinstance(error, InputError) or run.nodes or not (earlier.state or earlier.relaxed):

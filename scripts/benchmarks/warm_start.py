@@ -21,7 +21,7 @@ from fo_relax.runtime.run import Run, Settings
 from fo_relax.search.handover import Handover, search
 from fo_relax.search.sparse_master import prepare
 
-CAP = 8.0
+CAP = 7.0
 
 
 def run(quick: bool, data: Path | None) -> Iterator[Row]:

@@ -49,7 +49,8 @@ def test_a_file_of_format_1_still_proves_what_it_states(file, tmp_path):
     stated = json.loads(np.load(file)["header.json"])
     loaded = fr.load(file)
     assert stated["format"] == 1
-    assert loaded.bound == pytest.approx(stated["result"]["bound"], rel=1e-8, abs=1e-10)
+    # A later version may make more of the same dual point, but never less.
+    assert loaded.problem.sign * (loaded.bound - stated["result"]["bound"]) >= -1e-8 * loaded.problem.scale
     assert loaded.objective == pytest.approx(stated["result"]["objective"], rel=1e-8, abs=1e-10)
     assert_round_trip(loaded, tmp_path / "again.npz")
 
