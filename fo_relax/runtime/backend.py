@@ -15,8 +15,8 @@ from fo_relax.runtime import cache
 
 Tree = TypeVar("Tree")
 
-# On a CPU, smaller arrays stay NumPy's: compiled code takes one in a tenth of the time of a device_put.
-_SMALL_BYTES = 2**14
+# On a CPU, smaller arrays stay NumPy's: compiled code takes them faster than a device_put does.
+_SMALL_BYTES = 2**18
 _EXECUTABLES: dict[Any, Callable[..., Any]] = {}
 
 
