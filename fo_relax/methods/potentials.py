@@ -17,6 +17,7 @@ from fo_relax.kernels.potentials import Neighbours, Network, State, ascend
 from fo_relax.methods.driver import Method, Review
 from fo_relax.methods.layout import pieces
 from fo_relax.problems import checks
+from fo_relax.result import Status
 from fo_relax.runtime.backend import bucket
 from fo_relax.runtime.run import Run
 
@@ -198,7 +199,9 @@ class Potentials(Method):
     def review(self) -> Review:
         run, state, chosen = self.run, self.state, self.chosen
         self.count, limit = round(float(self.backend.get(state.count))), run.settings.max_iterations
-        ending = run.stop or (limit is not None and run.iterations >= limit)
+        if run.elapsed > 2 * run.remaining and run.settings.rounding != "none":
+            self.verdict = Status.TIME_LIMIT  # No search follows, so the designs need time of their own.
+        ending = run.stop or self.verdict or (limit is not None and run.iterations >= limit)
         if self.count >= self.due or (ending and self.count > self.bounds[-1][0]):
             parts = self.backend.get((state.point[1], state.ahead[1], state.centre, state.z))
             tolls, ahead, centre, z = (part.ravel()[: len(chosen)] for part in parts)

@@ -8,13 +8,14 @@ from fo_relax.routes import Engine, Route, deferred
 from fo_relax.search.handover import Outer
 from fo_relax.search.indicator_master import prepare
 
-_ENGINES: dict[str, Engine] = {
-    name: Outer(partial(prepare, engine=name), name) for name in ("gurobi", "scip")
-}
+
+def _engine(name: str) -> Engine:
+    return Outer(partial(prepare, engine=name), name)
+
 
 ROUTE = Route(
     methods={"primal-dual": PrimalDual, "ipm": deferred("fo_relax.methods.ipm.indicator", "IndicatorIpm")},
     auto_method=lambda run: "primal-dual",
     rounding=candidates,
-    engines=_ENGINES,
+    engines={name: _engine(name) for name in ("gurobi", "scip")},
 )
