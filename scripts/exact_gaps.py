@@ -3,7 +3,7 @@
 python scripts/exact_gaps.py [--time-limit SECONDS] [--seeds COUNT] [--rows NUMBER ...]
 
 The published gaps are absolute, averaged over 20 instances, and took minutes to hours each. They are
-from Cory-Wright, "Integer and Matrix Optimization: A Nonlinear Approach", Tables 5.4 and 5.6.
+Tables 5.4 and 5.6 of the publication that the README credits.
 """
 
 import argparse

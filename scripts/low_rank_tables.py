@@ -2,8 +2,8 @@
 
 python scripts/low_rank_tables.py [--quick] [--method METHOD]
 
-They are Tables 5.3 and 6.3 of Cory-Wright's thesis. The completion table calls its figure a mean squared
-error, and omits the half on the loss; it is the relative Frobenius error, with the half.
+They are Tables 5.3 and 6.3 of the publication that the README credits. The first calls its figure a mean
+squared error, and omits the half on the loss; it is the relative Frobenius error, with the half.
 """
 
 import argparse

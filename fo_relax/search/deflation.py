@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from fo_relax.methods.driver import Method, Review, drive
 from fo_relax.problems.component import Component
 from fo_relax.result import Status
 from fo_relax.rounding.component import ensure_incumbent
-from fo_relax.routes import Route
 from fo_relax.runtime.run import Run
+
+if TYPE_CHECKING:
+    from fo_relax.routes import Route
 
 
 class Stage(Run):
@@ -47,7 +49,7 @@ class Stage(Run):
 class Chain:
     """The stages of a run. When a component changes, those after it start again, from what they had."""
 
-    def __init__(self, run: Run, route: Route, method: str) -> None:
+    def __init__(self, run: Run, route: "Route", method: str) -> None:
         self.run, self.route, self.method = run, route, method
         self.count: int = run.problem.form.count
         self.stages: list[Stage] = []
@@ -137,7 +139,7 @@ class Chain:
 class Deflation(Method):
     """Each review gives the stages that need it another share of the time."""
 
-    def __init__(self, run: Run, start: Arrays, *, route: Route, method: str) -> None:
+    def __init__(self, run: Run, start: Arrays, *, route: "Route", method: str) -> None:
         super().__init__(run, start)
         self.chain = Chain(run, route, method)
 

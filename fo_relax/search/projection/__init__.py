@@ -1,8 +1,8 @@
 """The exact search for the spectral form: outer approximation over the projection Y with X = YX."""
 
 from fo_relax.result import Status
-from fo_relax.routes import Engine
 from fo_relax.runtime.run import Run
+from fo_relax.search import Engine
 
 
 def _engine(solver: str, multi_tree: bool) -> Engine:
