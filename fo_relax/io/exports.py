@@ -38,7 +38,7 @@ def add_to_gurobi(
     size = len(cuts[0].slope) if cuts else np.size(result.x)
     if len(switches) != size:
         raise InputError(f"the problem has {size} indicators, but {len(switches)} variables were given")
-    values = result.x.get("values") if isinstance(result.x, dict) else result.x
+    values: Any = result.x.get("values") if isinstance(result.x, dict) else result.x
     if amounts is not None and result.x is not None and not isinstance(values, np.ndarray):
         raise InputError(
             f"a {result.problem.family} solution has several parts; leave x out, and start the indicators"
@@ -69,7 +69,7 @@ def add_to_gurobi(
 def _cuts(result: Result) -> list[Any]:
     if not isinstance(result, Result):
         raise InputError(f"expected a Result, not a {type(result).__name__}")
-    linear = all(np.ndim(getattr(cut, "slope", None)) == 1 for cut in result.cuts)
+    linear = all(np.ndim(getattr(cut, "slope", 0.0)) == 1 for cut in result.cuts)
     if not linear or (not result.cuts and result.support is None):
         raise InputError(f"this {result.problem.family} result has no cuts or start in binary indicators")
     return result.cuts

@@ -151,7 +151,8 @@ def read_claims(path: str | os.PathLike[str]) -> Result:
             Snapshot(seconds, phases[int(phase)], bound, None if np.isnan(value) else value, gap)
             for seconds, phase, bound, value, gap in fields["history"].tolist()
         ]
-        result = Result(problem=problem, support=None, **fields | {"status": Status(fields["status"])})
+        fields["status"] = Status(fields["status"])
+        result = Result(problem=problem, support=None, **fields)
         check_frontier(result)
         return result
     except _MALFORMED as error:

@@ -29,7 +29,8 @@ class Sharded(ProximalGradient):
         if extra := -self.part.size % self.backend.count:
             self.part = padded(self.part, self.part.size + extra)
             self.block = block_of(self.part, len(self.columns))
-            start = start._replace(**{n: np.pad(getattr(start, n), (0, extra)) for n in ("x", "z", "anchor")})
+            x, z, anchor = (np.pad(part, (0, extra)) for part in (start.x, start.z, start.anchor))
+            start = start._replace(x=x, z=z, anchor=anchor)
         quadratic, split = self.block.quadratic, self._split
         quadratic = quadratic._replace(gram=split(quadratic.gram), factor=split(quadratic.factor))
         self.block = self.block._replace(quadratic=quadratic, rows=split(self.block.rows))

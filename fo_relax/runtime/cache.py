@@ -69,7 +69,7 @@ def caching() -> Iterator[None]:
     elif root is not None:
         with suppress(OSError):
             _folder = _used(root, f"code-{_machine()}-{_sources()}")
-            if jax.config.jax_compilation_cache_dir is None:
+            if jax.config.values["jax_compilation_cache_dir"] is None:
                 settings = {
                     "jax_compilation_cache_dir": str(_used(root, f"jax-{_machine()}")),
                     "jax_persistent_cache_min_compile_time_secs": 0,
@@ -174,10 +174,10 @@ def _fetch(path: Path, device: Any) -> Any:
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
-        parts = pickle.loads(content[32:])
+        code, inputs, outputs = pickle.loads(content[32:])
         _link_lapack()
         return serialize_executable.deserialize_and_load(
-            *parts, backend=device.client, execution_devices=[device]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:  # Whatever is wrong with an entry, compiling again mends it.
         return None

@@ -182,10 +182,18 @@ class Run:
         finally:
             self.backend = own
 
+    def _floor_notes(self, bound: float) -> list[str]:
+        """Say so when the gap is closed only because its divisor has a floor."""
+        objective = self.objective or 0.0
+        distance = abs(objective - bound)
+        if distance <= max(max(self.settings.gap, 1e-12) * abs(objective), 1e-12 * self.problem.scale):
+            return []
+        return [f"the objective is tiny beside the data; it is optimal to within {distance:.3g}"]
+
     def result(self, reason: Status) -> Result:
         """Build the result. `reason` is its status unless the gap is closed."""
         problem, found = self.problem, self.objective is not None
-        bound, fixings = self.bound, None
+        bound, fixings, notes = self.bound, None, list(self.notes)
         if self.objective is not None:
             if problem.sign * bound > problem.sign * self.objective:
                 # Rounding and the feasibility tolerance explain a hair's breadth, and no more.
@@ -197,6 +205,7 @@ class Run:
         gap = relative_gap(problem, self.objective, bound)
         if gap <= max(self.settings.gap, 1e-12):
             reason = Status.OPTIMAL
+            notes += self._floor_notes(bound)
         elif problem.sign * bound == math.inf:
             reason = Status.INFEASIBLE
         elif reason in (Status.OPTIMAL, Status.INFEASIBLE):
@@ -224,7 +233,7 @@ class Run:
             details=problem.details(self.x) if found else {},
             history=list(self.history),
             timings={"compile": self.backend.compile_seconds, **self._timings, "total": self.elapsed},
-            notes=list(self.notes),
+            notes=notes,
             state=self.state,
             relaxed=self.relaxed,
             frontier=self.frontier,

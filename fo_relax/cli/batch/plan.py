@@ -47,7 +47,7 @@ def read_plan(path: Path) -> Plan:
         raise InputError(f"in {path}, slurm, slurm.relax and slurm.solve must be tables")
     if not isinstance(out, str):
         raise InputError(f"in {path}, out must be the name of a folder")
-    folder, jobs = home / Path(out).expanduser(), {}
+    folder, jobs = home / Path(out).expanduser(), dict[Path, Job]()
     for number, entry in enumerate(entries, 1):
         try:
             jobs |= {job.folder: job for job in _grid(_spelled(entry), home, folder)}

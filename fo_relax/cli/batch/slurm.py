@@ -101,7 +101,7 @@ def _submit_arrays(submitit: Any, plan: Plan, stages: tuple[str, ...], jobs: lis
 
 
 def _executor(submitit: Any, plan: Plan, stage: str, waiting: dict[str, str]) -> Any:
-    given = {"job_name": f"fo-relax-{stage}", "time": 60} | plan.slurm[stage]
+    given: dict[str, Any] = {"job_name": f"fo-relax-{stage}", "time": 60} | plan.slurm[stage]
     requeues = checks.count("max_requeues", given.pop("max_requeues", 10), least=0)
     checks.count("Slurm's time, in minutes,", given["time"])
     executor = submitit.SlurmExecutor(plan.folder / "slurm", requeues, python=given.pop("python", None))

@@ -19,7 +19,7 @@ def row_of(job: Job, queued: bool = False, failure: str | None = None) -> dict[s
     left, latest = job.stages_left(), next(reversed(stages), "")
     error = (failure or job.last_error()) if left else None
     state = "finished" if not left else "failed" if error else "queued" if queued else "unfinished"
-    row = {"job": job.folder.name, "family": job.family, "file": job.file}
+    row: dict[str, Any] = {"job": job.folder.name, "family": job.family, "file": job.file}
     row |= {_heading(name): value for name, value in job.options.items()} | {"state": state}
     row |= {name: stages.get(latest, {}).get(name) for name in _RESULT}
     row |= {name: stages.get("relax", {}).get(name) for name in _RELAXATION}
