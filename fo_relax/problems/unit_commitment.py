@@ -128,7 +128,9 @@ class UnitCommitment(OnOffProblem):
         """z holds whether each unit is on in each period, and then whether it starts there."""
         units, periods = self._shape
         unit, period = np.divmod(np.arange(units * periods), periods)
-        least, most = self.min_output[unit], self.max_output[unit]
+        # Cutting outputs to the peak demand breaks no limit, and saves money unless output is paid for.
+        enough = np.maximum(self._useful_output, 0.0 if self.initial_output is None else self.initial_output)
+        least, most = self.min_output[unit], np.where(self.linear_cost < 0, self.max_output, enough)[unit]
         rise, fall = (np.minimum(ramp[unit], most) for ramp in (self.ramp_up, self.ramp_down))
         first, last = np.maximum(least, rise), np.maximum(least, fall)
         up, down = (np.clip(time[unit], 1, periods) for time in (self.min_up, self.min_down))

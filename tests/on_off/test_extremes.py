@@ -52,3 +52,11 @@ def test_a_prohibitive_cost_does_not_hide_a_gap():
     assert result.bound <= optimum * (1 + 1e-6)
     assert result.status == "optimal" and result.objective == pytest.approx(optimum, rel=1e-4)
     assert result.gap == pytest.approx(1 - result.bound / result.objective)
+
+
+@pytest.mark.parametrize(("quadratic", "optimum"), [(0.0, 560.0), ([0.01, 0.02, 0.03], 663.25)])
+def test_a_huge_max_output_is_solved_like_one_that_just_suffices(quadratic, optimum):
+    units = {"min_output": [10, 20, 15], "ramp_up": [60, 25, 30], "quadratic_cost": quadratic}
+    costs = {"linear_cost": [3, 2, 2.5], "fixed_cost": [20, 90, 40], "startup_cost": [5, 30, 10]}
+    result = fr.solve(fr.UnitCommitment([30, 80, 55], max_output=[1e9] * 3, **units, **costs), engine="scip")
+    assert (result.bound, result.objective) == pytest.approx((optimum, optimum), rel=2e-4)
