@@ -19,6 +19,7 @@ def own_model(problem):
         yield model, x, z
 
 
+@pytest.mark.slow
 def test_cuts_lift_a_users_model_to_our_bound_and_keep_its_optimum(own_model, relaxed, optimum):
     model, x, z = own_model
 
