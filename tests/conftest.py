@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, settings
 
 # The tests are many small problems: threads only get in each other's way, and compilation dominates.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="fo-relax-tests-"))
+CACHE = tempfile.TemporaryDirectory(prefix="fo-relax-tests-")
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", CACHE.name)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 settings.register_profile(

@@ -13,7 +13,7 @@ from fo_relax.arrays import Array
 from fo_relax.errors import InputError
 from fo_relax.estimators.base import DATA, CertifiedEstimator, mean_square
 from fo_relax.problems import checks
-from fo_relax.problems.regression import SparseRegression
+from fo_relax.problems.sparse.regression import SparseRegression
 
 
 class SparseClassifier(ClassifierMixin, CertifiedEstimator):

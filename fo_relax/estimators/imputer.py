@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fo_relax.arrays import Array
 from fo_relax.estimators.base import CertifiedEstimator
-from fo_relax.problems.completion import MatrixCompletion
+from fo_relax.problems.low_rank.completion import MatrixCompletion
 
 _WITH_GAPS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 

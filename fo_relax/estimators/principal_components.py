@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from fo_relax.arrays import Array
 from fo_relax.estimators.base import DATA, CertifiedEstimator
-from fo_relax.problems import sparse_pca
+from fo_relax.problems.pca import sparse_pca
 
 
 class SparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, CertifiedEstimator):

@@ -9,7 +9,7 @@ from sklearn.utils.validation import validate_data
 from fo_relax.arrays import Array
 from fo_relax.estimators.base import DATA, CertifiedEstimator, mean_square
 from fo_relax.problems import checks
-from fo_relax.problems.reduced_rank import ReducedRankRegression
+from fo_relax.problems.low_rank.reduced_rank import ReducedRankRegression
 
 
 class ReducedRankRegressor(MultiOutputMixin, RegressorMixin, CertifiedEstimator):

@@ -8,7 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from fo_relax.arrays import Array
 from fo_relax.estimators.base import DATA, CertifiedEstimator, mean_square
-from fo_relax.problems.regression import SparseRegression
+from fo_relax.problems.sparse.regression import SparseRegression
 
 
 class SparseRegressor(RegressorMixin, CertifiedEstimator):

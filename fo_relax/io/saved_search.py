@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from fo_relax.arrays import Arrays
-from fo_relax.forms.deflation import part_of
+from fo_relax.forms.pca.deflation import part_of
 from fo_relax.forms.proof import proved_bound
 from fo_relax.result import Result
 

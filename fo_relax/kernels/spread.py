@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from fo_relax.kernels.observed import Bands, Scattered
+from fo_relax.kernels.low_rank.observed import Bands, Scattered
 
 
 def _on_each(function: Callable[..., Any], mesh: Mesh, split: PartitionSpec, *arguments: Any) -> Any:

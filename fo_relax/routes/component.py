@@ -4,15 +4,15 @@ from contextlib import suppress
 from functools import partial
 
 from fo_relax.errors import InputError
-from fo_relax.methods.circles import Brauer, Direct, Gershgorin
-from fo_relax.methods.component import Plain, SecondOrder, Semidefinite
 from fo_relax.methods.driver import drive
+from fo_relax.methods.pca.circles import Brauer, Direct, Gershgorin
+from fo_relax.methods.pca.splitting import Plain, SecondOrder, Semidefinite
 from fo_relax.result import Status
-from fo_relax.rounding.component import candidates
+from fo_relax.rounding.pca.candidates import candidates
 from fo_relax.routes import Route, deferred
 from fo_relax.runtime.run import Run
-from fo_relax.search.component_nodes import ComponentRelaxer, TrialEndedError
 from fo_relax.search.handover import outer_engines
+from fo_relax.search.pca.nodes import ComponentRelaxer, TrialEndedError
 from fo_relax.search.tree import Tree
 
 
@@ -51,6 +51,6 @@ ROUTE = Route(
     },
     auto_method=_auto_method,
     rounding=candidates,
-    engines={"tree": _tree, **outer_engines(deferred("fo_relax.search.component_master", "prepare"))},
+    engines={"tree": _tree, **outer_engines(deferred("fo_relax.search.pca.master", "prepare"))},
     auto_engines=lambda run: ["gurobi", "scip"] if run.problem.form.disjoint else ["tree"],
 )

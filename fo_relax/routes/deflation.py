@@ -5,7 +5,7 @@ from functools import partial
 from fo_relax.result import Status
 from fo_relax.routes import Route, component
 from fo_relax.runtime.run import Run
-from fo_relax.search.deflation import Chain, Deflation, Stage
+from fo_relax.search.pca.deflation import Chain, Deflation, Stage
 
 _SINGLE = component.ROUTE
 

@@ -1,10 +1,10 @@
 """D-optimal design."""
 
-from fo_relax.methods.design import AlternatingDesign, DesignAdmm
-from fo_relax.rounding.design import candidates
+from fo_relax.methods.low_rank.design import AlternatingDesign, DesignAdmm
+from fo_relax.rounding.low_rank.design import candidates
 from fo_relax.routes import Route, deferred
-from fo_relax.search.design import DesignRelaxer, prepare
 from fo_relax.search.handover import outer_engines
+from fo_relax.search.low_rank.design import DesignRelaxer, prepare
 from fo_relax.search.tree import tree_engine
 
 ROUTE = Route(

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from fo_relax.methods.gram_newton import GramNewton
-from fo_relax.rounding.gram import candidates
+from fo_relax.methods.low_rank.gram_newton import GramNewton
+from fo_relax.rounding.low_rank.gram import candidates
 from fo_relax.routes import spectral
 from fo_relax.runtime.run import Run
 

@@ -2,11 +2,11 @@
 
 from functools import partial
 
-from fo_relax.methods.primal_dual import PrimalDual
-from fo_relax.rounding.indicator import candidates
+from fo_relax.methods.on_off.primal_dual import PrimalDual
+from fo_relax.rounding.on_off.indicator import candidates
 from fo_relax.routes import Engine, Route, deferred
 from fo_relax.search.handover import Outer
-from fo_relax.search.indicator_master import prepare
+from fo_relax.search.on_off.master import prepare
 
 
 def _engine(name: str) -> Engine:

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from fo_relax.methods.minimum_rank import MinimumRankAdmm
-from fo_relax.rounding.minimum_rank import candidates
+from fo_relax.methods.low_rank.minimum_rank import MinimumRankAdmm
+from fo_relax.rounding.low_rank.minimum_rank import candidates
 from fo_relax.routes import spectral
 
 ROUTE = replace(

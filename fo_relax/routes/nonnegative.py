@@ -1,6 +1,6 @@
 """Completely positive factorisation: the spectral form's methods, with a rounding of its own."""
 
-from fo_relax.rounding.nonnegative import candidates
+from fo_relax.rounding.low_rank.nonnegative import candidates
 from fo_relax.routes import Route, spectral
 
 ROUTE = Route(

@@ -1,14 +1,14 @@
 """Matrix completion, and every other problem on the spectral form."""
 
-from fo_relax.methods.spectral.admm import SpectralAdmm
-from fo_relax.methods.spectral.direct import Direct, has_closed_form
-from fo_relax.methods.spectral.factored import factored
-from fo_relax.methods.spectral.growing import serves
-from fo_relax.methods.spectral.linearised import alternating
-from fo_relax.rounding.spectral import candidates
+from fo_relax.methods.low_rank.spectral.admm import SpectralAdmm
+from fo_relax.methods.low_rank.spectral.direct import Direct, has_closed_form
+from fo_relax.methods.low_rank.spectral.factored import factored
+from fo_relax.methods.low_rank.spectral.growing import serves
+from fo_relax.methods.low_rank.spectral.linearised import alternating
+from fo_relax.rounding.low_rank.spectral import candidates
 from fo_relax.routes import Route, deferred
 from fo_relax.runtime.run import Run
-from fo_relax.search.projection import ENGINES, auto_engines
+from fo_relax.search.low_rank.projection import ENGINES, auto_engines
 
 
 def _fastest(run: Run) -> str:
@@ -26,7 +26,7 @@ ROUTE = Route(
         "alternating": alternating,
         "factored": factored,
         "direct": Direct,
-        "sharded": deferred("fo_relax.methods.spectral.sharded", "sharded"),
+        "sharded": deferred("fo_relax.methods.low_rank.spectral.sharded", "sharded"),
         "ipm": deferred("fo_relax.methods.ipm.spectral", "SpectralIpm"),
     },
     auto_method=_fastest,

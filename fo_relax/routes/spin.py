@@ -2,14 +2,14 @@
 
 from functools import partial
 
-from fo_relax.forms.spin_nodes import MOST_ENUMERATED
-from fo_relax.methods.burer_monteiro import BurerMonteiro
-from fo_relax.methods.triangles import MOST_SPINS, Triangles
+from fo_relax.forms.binary.nodes import MOST_ENUMERATED
+from fo_relax.methods.binary.burer_monteiro import BurerMonteiro
+from fo_relax.methods.binary.triangles import MOST_SPINS, Triangles
 from fo_relax.result import Status
-from fo_relax.rounding.hyperplanes import candidates
+from fo_relax.rounding.binary.hyperplanes import candidates
 from fo_relax.routes import Route, deferred
 from fo_relax.runtime.run import Run
-from fo_relax.search.spin_nodes import SpinRelaxer
+from fo_relax.search.binary.nodes import SpinRelaxer
 from fo_relax.search.tree import tree_engine
 
 
@@ -21,7 +21,7 @@ def _auto_engines(run: Run) -> list[str]:
 
 
 def _linear(run: Run, engine: str) -> Status:
-    return deferred("fo_relax.search.spin_master", "branch_and_cut")(run, engine)
+    return deferred("fo_relax.search.binary.master", "branch_and_cut")(run, engine)
 
 
 ROUTE = Route(

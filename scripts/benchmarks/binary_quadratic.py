@@ -19,7 +19,7 @@ from scipy import sparse
 import fo_relax as fr
 from benchmarks.harness import Peer, Row, compared, timed
 from benchmarks.instances import reference_cases
-from fo_relax.methods.burer_monteiro import BurerMonteiro
+from fo_relax.methods.binary.burer_monteiro import BurerMonteiro
 from fo_relax.methods.driver import chunk
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings

@@ -18,13 +18,13 @@ from scipy import sparse
 
 import fo_relax as fr
 from benchmarks.harness import Peer, Row, compared, timed
-from fo_relax.forms.indicator import Dual
-from fo_relax.forms.linear import highs_model
-from fo_relax.forms.outer import linear_copy
+from fo_relax.forms.on_off.form import Dual
+from fo_relax.forms.on_off.linear import highs_model
+from fo_relax.forms.on_off.outer import linear_copy
 from fo_relax.methods.driver import chunk
 from fo_relax.methods.ipm.indicator import IndicatorIpm
 from fo_relax.methods.ipm.solver import solver_options
-from fo_relax.methods.primal_dual import PrimalDual
+from fo_relax.methods.on_off.primal_dual import PrimalDual
 from fo_relax.problems.base import Problem
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings

@@ -21,7 +21,7 @@ import fo_relax as fr
 from benchmarks.harness import Peer, Row, compared, timed
 from benchmarks.low_rank_instances import candidates, completely_positive, completion
 from fo_relax.methods.driver import chunk
-from fo_relax.methods.spectral.reviewing import relaxed_value
+from fo_relax.methods.low_rank.spectral.reviewing import relaxed_value
 from fo_relax.routes import route_for
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings

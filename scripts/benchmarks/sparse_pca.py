@@ -24,8 +24,8 @@ import fo_relax as fr
 from benchmarks.components import sparse_pca
 from benchmarks.harness import Peer, Row, compared, timed
 from fo_relax.kernels.component import STRIDE, project_fantope
-from fo_relax.methods.component import Semidefinite
 from fo_relax.methods.driver import chunk, drive
+from fo_relax.methods.pca.splitting import Semidefinite
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
 

@@ -19,7 +19,7 @@ from benchmarks.instances import reference_cases, return_floor_portfolios
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
 from fo_relax.search.handover import Handover, search
-from fo_relax.search.sparse_master import prepare
+from fo_relax.search.sparse.master import prepare
 
 CAP = 7.0
 

@@ -9,8 +9,8 @@ from scipy import sparse
 from spin_cases import KINDS, best, case, every_point
 
 import fo_relax as fr
-from fo_relax.forms import banded
-from fo_relax.forms.triangles import merged, most_violated, slacks
+from fo_relax.forms.binary import banded
+from fo_relax.forms.binary.triangles import merged, most_violated, slacks
 
 kinds, seeds = st.sampled_from(KINDS), st.integers(0, 10**6)
 

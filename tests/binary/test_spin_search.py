@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from spin_cases import KINDS, best, case, complete_graph, every_point
 
 import fo_relax as fr
-from fo_relax.forms import spin_nodes
+from fo_relax.forms.binary import nodes as spin_nodes
 from fo_relax.routes.spin import ROUTE
-from fo_relax.search import spin_master
-from fo_relax.search.cycles import Cycles
+from fo_relax.search.binary import master as spin_master
+from fo_relax.search.binary.cycles import Cycles
 
 
 @pytest.fixture(params=["tree", "scip", "gurobi"])
@@ -39,7 +39,7 @@ def unaided(monkeypatch):
     """Rounding would find these optima at once, and a search that pruned wrongly would go unnoticed."""
     route = dataclasses.replace(ROUTE, rounding=lambda run: [np.zeros(run.problem.size)])
     monkeypatch.setattr("fo_relax.routes.spin.ROUTE", route)
-    monkeypatch.setattr("fo_relax.search.spin_nodes.SpinRelaxer.round", lambda *_: None)
+    monkeypatch.setattr("fo_relax.search.binary.nodes.SpinRelaxer.round", lambda *_: None)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -160,6 +160,6 @@ def test_sizes_beyond_an_engine_are_explained(monkeypatch):
     problem, _ = frustrated()
     monkeypatch.setattr(spin_master, "_MOST_EDGES", 5)
     assert fr.solve(problem, engine="scip").status == "size_limit"
-    monkeypatch.setattr("fo_relax.search.spin_nodes.MOST_SPINS", 5)
+    monkeypatch.setattr("fo_relax.search.binary.nodes.MOST_SPINS", 5)
     with pytest.raises(fr.UnavailableError, match="at most"):
         fr.solve(problem, engine="tree")

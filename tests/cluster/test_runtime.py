@@ -11,7 +11,7 @@ from cluster.examples import regression
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fo_relax as fr
-from fo_relax.kernels.sparse import relative_difference
+from fo_relax.kernels.sparse.block import relative_difference
 from fo_relax.runtime import backend, cache, threads
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fo_relax as fr
-from fo_relax.problems.polynomials import spelled
+from fo_relax.problems.low_rank.polynomials import spelled
 
 MOTZKIN = "x^4*y^2 + x^2*y^4 - 3*x^2*y^2 + 1"
 

@@ -10,9 +10,9 @@ from low_rank_cases import CASES, SIZE, interior_point, sampled
 from scipy import sparse
 
 import fo_relax as fr
-from fo_relax.forms.envelope import Envelope, Ridge, ridge_knee
-from fo_relax.forms.spectrum import Majorant, ceilings
-from fo_relax.methods.spectral import prover
+from fo_relax.forms.low_rank.envelope import Envelope, Ridge, ridge_knee
+from fo_relax.forms.low_rank.spectrum import Majorant, ceilings
+from fo_relax.methods.low_rank.spectral import prover
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -13,9 +13,9 @@ from on_off.instances import FAMILIES, enumerated, solved
 from scipy import sparse
 
 import fo_relax as fr
-from fo_relax.forms.curvature import convex, separated
-from fo_relax.forms.outer import Blocks
-from fo_relax.forms.recourse import recourse
+from fo_relax.forms.on_off.curvature import convex, separated
+from fo_relax.forms.on_off.outer import Blocks
+from fo_relax.forms.on_off.recourse import recourse
 
 
 @pytest.fixture(scope="module", params=FAMILIES)

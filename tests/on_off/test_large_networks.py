@@ -11,8 +11,8 @@ from on_off.instances import network_optimum
 from scipy.sparse.csgraph import floyd_warshall
 
 import fo_relax as fr
-from fo_relax.forms.shortcuts import shortcut_cut
-from fo_relax.problems import network_design
+from fo_relax.forms.on_off.shortcuts import shortcut_cut
+from fo_relax.problems.on_off import network_design
 
 
 def as_large(problem):

@@ -13,7 +13,7 @@ from exact.search import available
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
 from fo_relax.search.handover import search
-from fo_relax.search.indicator_master import prepare
+from fo_relax.search.on_off.master import prepare
 
 
 @pytest.fixture(params=["gurobi", "scip"])

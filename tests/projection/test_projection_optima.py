@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import fo_relax as fr
 from fo_relax.routes import spectral
-from fo_relax.search.projection import conic
+from fo_relax.search.low_rank.projection import conic
 
 RANK_ONE = ["frobenius", "spectral", "both_and_tall", "semidefinite", "symmetric_spectral", "constrained"]
 

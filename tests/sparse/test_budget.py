@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from fo_relax.forms.budget import FREE, Budget
-from fo_relax.forms.penalty import Penalty
-from fo_relax.kernels.perspective import Prices, perspective_prox
+from fo_relax.forms.sparse.penalty import Penalty
+from fo_relax.kernels.sparse.perspective import Prices, perspective_prox
 
 SIZE = 6
 SUPPORTS = np.array(list(itertools.product((0, 1), repeat=SIZE)))

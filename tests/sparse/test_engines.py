@@ -12,7 +12,7 @@ import fo_relax as fr
 from exact.search import available, outer_approximation
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
-from fo_relax.search.sparse_master import prepare
+from fo_relax.search.sparse.master import prepare
 
 ENGINES = ("gurobi", "scip")
 SEEDS = (0, 1, 2, 6)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from sparse_pca.enumeration import SIZE, VARIANTS, indicators, instance, matrix, optimum, values_by_support
 
 import fo_relax as fr
-from fo_relax.forms.component import ComponentForm
-from fo_relax.methods.component import Semidefinite
+from fo_relax.forms.pca.form import ComponentForm
+from fo_relax.methods.pca.splitting import Semidefinite
 
 
 def assert_valid(problem, result):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fo_relax.io.formats.triplets import accepts, holds_matrix, read_symmetric
-from fo_relax.problems.binary_quadratic import BinaryQuadratic
+from fo_relax.problems.binary.binary_quadratic import BinaryQuadratic
 
 FAMILY = "binary-quadratic"
 

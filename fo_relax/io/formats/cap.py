@@ -10,7 +10,7 @@ import numpy as np
 
 from fo_relax.errors import InputError
 from fo_relax.io.formats.tokens import Tokens, is_number
-from fo_relax.problems.facility_location import FacilityLocation
+from fo_relax.problems.on_off.facility_location import FacilityLocation
 
 FAMILY = "facility-location"
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fo_relax.io.formats.tokens import Tokens, is_number
 from fo_relax.problems import checks
-from fo_relax.problems.network_design import NetworkDesign, trips
+from fo_relax.problems.on_off.network_design import NetworkDesign, trips
 
 FAMILY = "network-design"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fo_relax.io.formats.tokens import Tokens, is_number
 from fo_relax.problems import checks
-from fo_relax.problems.unit_commitment import UnitCommitment
+from fo_relax.problems.on_off.unit_commitment import UnitCommitment
 
 FAMILY = "unit-commitment"
 

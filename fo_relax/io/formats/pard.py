@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fo_relax.io.formats.tokens import Tokens
-from fo_relax.problems.portfolio import SparsePortfolio
+from fo_relax.problems.sparse.portfolio import SparsePortfolio
 
 FAMILY = "portfolio"
 _SUFFIXES = (".txt", ".rho", ".bds", ".mat")

@@ -7,7 +7,7 @@ import numpy as np
 
 from fo_relax.io.formats import pard
 from fo_relax.io.formats.tokens import Tokens, is_number
-from fo_relax.problems.portfolio import SparsePortfolio
+from fo_relax.problems.sparse.portfolio import SparsePortfolio
 
 FAMILY = "portfolio"
 

@@ -8,7 +8,7 @@ from enum import Enum
 from functools import lru_cache
 
 from fo_relax.errors import InputError
-from fo_relax.problems.dates import is_date
+from fo_relax.problems.sparse.dates import is_date
 
 _MISSING = re.compile(
     r"\.{0,3}|--?|—|\?|n/?a|n\.a\.|-?nan|nat|<na>|null|none|missing|"

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fo_relax.forms.component import Dual
-from fo_relax.methods.circles import Direct
+from fo_relax.forms.pca.form import Dual
 from fo_relax.methods.driver import Review
 from fo_relax.methods.ipm.solver import Ipm, cp, values
+from fo_relax.methods.pca.circles import Direct
 
 
 class ComponentIpm(Ipm):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fo_relax.methods.design import review_of, scaled
 from fo_relax.methods.driver import Review
 from fo_relax.methods.ipm.solver import Ipm, cp, values
+from fo_relax.methods.low_rank.design import review_of, scaled
 
 
 class DesignIpm(Ipm):

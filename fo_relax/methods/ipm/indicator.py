@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fo_relax.errors import InputError
-from fo_relax.forms.indicator import Dual
+from fo_relax.forms.on_off.form import Dual
 from fo_relax.methods.driver import Review
 from fo_relax.methods.ipm.solver import Interval, Ipm, cp, values
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fo_relax.forms.losses import Logistic, feasible_multipliers
-from fo_relax.forms.sparse import Dual
+from fo_relax.forms.sparse.form import Dual
 from fo_relax.methods.driver import Review
 from fo_relax.methods.ipm.solver import Interval, Ipm, cp, values
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from fo_relax.errors import InputError
-from fo_relax.forms.envelope import Ridge
-from fo_relax.forms.spectral import Dual
-from fo_relax.forms.spectrum import decomposed
-from fo_relax.kernels.spectral import Spectral
+from fo_relax.forms.low_rank.envelope import Ridge
+from fo_relax.forms.low_rank.spectral import Dual
+from fo_relax.forms.low_rank.spectrum import decomposed
+from fo_relax.kernels.low_rank.spectral import Spectral
 from fo_relax.methods.driver import Review
 from fo_relax.methods.ipm.solver import Interval, Ipm, cp, values
-from fo_relax.methods.spectral.reviewing import relaxed_point
+from fo_relax.methods.low_rank.spectral.reviewing import relaxed_point
 
 
 class SpectralIpm(Ipm):

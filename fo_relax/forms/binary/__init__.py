@@ -1,0 +1,1 @@
+"""Forms for binary quadratic problems and maximum cut."""

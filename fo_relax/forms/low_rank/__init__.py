@@ -1,0 +1,1 @@
+"""Forms for low-rank problems and designs."""

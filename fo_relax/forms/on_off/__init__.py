@@ -1,0 +1,1 @@
+"""Forms for on/off problems."""

@@ -1,0 +1,129 @@
+"""The best x for given indicators: on HiGHS where the cost is linear, and on Clarabel otherwise."""
+
+import math
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from exact.model import Cut
+from fo_relax.arrays import Array
+from fo_relax.forms.on_off.form import Dual, IndicatorForm
+from fo_relax.forms.on_off.linear import Programme, minimise_linear
+
+
+class Recourse(NamedTuple):
+    """A minimiser and its dual point. Without one, `refusal` is the cut from a proof of infeasibility."""
+
+    x: Array | None
+    dual: Dual
+    refusal: Cut | None = None
+
+
+def recourse(form: IndicatorForm, z: Array, time_limit: float = math.inf) -> Recourse:
+    """Minimise over x in a scaled form. z may be fractional; the rows on z alone are the caller's care."""
+    gates = form.gates(z)
+    columns = np.flatnonzero(gates > 0)
+    matrix, shift = form.on_x[:, columns], form.on_z @ z + form.offset
+    live = np.diff(matrix.indptr) > 0
+    live |= (form.cone >= 0) & np.isin(form.cone, form.cone[live])
+    x, multipliers = np.zeros(form.size), np.zeros(len(shift))
+    missed = ~live & ~form.logical & (form.excess(x, z) > 1e-9)
+    if missed.any():
+        # No variable is left to mend these rows, which is a proof by itself.
+        in_cone = (form.cone >= 0) & np.isin(form.cone, form.cone[missed])
+        ray = np.where(in_cone, shift, missed * np.where(shift > form.row_upper, 1.0, -1.0))
+        return Recourse(None, Dual(multipliers, x), form.feasibility_cut(ray))
+    if not len(columns):
+        return Recourse(x, Dual(multipliers, x))
+    part, gates = form.penalty.take(columns), gates[columns]
+    programme = Programme(
+        form.cost[columns],
+        part.lower * gates,
+        part.upper * gates,
+        matrix[live],
+        (form.row_lower - shift)[live],
+        (form.row_upper - shift)[live],
+    )
+    if form.linear:
+        found, multipliers[live], infeasible = minimise_linear(programme, time_limit)
+    else:
+        cones = Cones(form.cone[live], shift[live])
+        found, multipliers[live], infeasible = _newton(
+            form, columns, part.ridge / gates, programme, cones, time_limit
+        )
+    if found is None:
+        refusal = form.feasibility_cut(multipliers, noise=1e-7) if infeasible else None
+        return Recourse(None, Dual(0 * multipliers, x), refusal)
+    x[columns] = np.clip(found, programme.lower, programme.upper)
+    return Recourse(x, Dual(multipliers, x))
+
+
+class Cones(NamedTuple):
+    """Each row's cone, or −1, and the constant that it holds."""
+
+    labels: Array
+    offsets: Array
+
+
+def _newton(
+    form: IndicatorForm, columns: Array, ridge: Array, programme: Programme, cones: Cones, time_limit: float
+) -> tuple[Array | None, Array, bool]:
+    """Minimise quadratic models with a line search. Without a user's loss the first model is exact."""
+    x, smooth = np.zeros(form.size), form.smooth
+    x[columns] = np.clip(0.0, programme.lower, programme.upper)
+
+    def cost(point: Array) -> float:
+        x[columns] = point
+        return float(programme.cost @ point + ridge @ point**2 / 2 + smooth(x))
+
+    for step in range(50):
+        now, hessian = x[columns], smooth.hessian(x, columns)
+        gradient = programme.cost + smooth.tangent(x)[1][columns]
+        model = programme._replace(cost=gradient - hessian @ now)
+        found, multipliers, infeasible = _conic(hessian + sparse.diags_array(ridge), model, cones, time_limit)
+        if found is None or smooth.loss is None:
+            return found, multipliers, infeasible
+        move = np.clip(found, programme.lower, programme.upper) - now
+        before, descent, length = cost(now), (gradient + ridge * now) @ move, 1.0
+        if step and (descent >= -1e-13 * abs(before) or np.abs(move).max() < 1e-9):
+            break
+        # The first step is whole, because it is the one that makes the point feasible.
+        while not cost(now + length * move) <= before + 0.1 * length * descent and step and length > 1e-9:
+            length /= 2
+    return found, multipliers, False
+
+
+def _conic(
+    hessian: Any, programme: Programme, cones: Cones, time_limit: float
+) -> tuple[Array | None, Array, bool]:
+    """Clarabel takes matrix x + s = side, with s in a product of cones."""
+    cost, lower, upper, rows, row_lower, row_upper = programme
+    count = rows.shape[0]
+    stacked = sparse.vstack([rows, sparse.eye_array(len(cost))], format="csr")
+    least, most = np.r_[row_lower, lower], np.r_[row_upper, upper]
+    equal, in_cone = np.flatnonzero(least == most), np.flatnonzero(cones.labels >= 0)
+    capped, floored = (np.flatnonzero(np.isfinite(side) & (least != most)) for side in (most, least))
+    order = np.r_[equal, capped, floored, in_cone]
+    signs = np.where(np.arange(len(order)) < len(equal) + len(capped), 1.0, -1.0)
+    sizes = np.bincount(cones.labels[in_cone])
+    unit = max(np.abs(cost).max(), np.median(hessian.diagonal())) or 1.0
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.max_threads = False, time_limit, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    found = clarabel.DefaultSolver(
+        sparse.csc_matrix(sparse.triu(hessian) / unit),
+        cost / unit,
+        sparse.csc_matrix(sparse.diags_array(signs) @ stacked[order]),
+        np.r_[most[equal], most[capped], -least[floored], cones.offsets[in_cone]],
+        [
+            clarabel.ZeroConeT(len(equal)),
+            clarabel.NonnegativeConeT(len(capped) + len(floored)),
+            *(clarabel.SecondOrderConeT(int(size)) for size in sizes[sizes > 0]),
+        ],
+        settings,
+    ).solve()
+    multipliers = unit * np.bincount(order, signs * np.nan_to_num(found.z), len(least))[:count]
+    x, infeasible = np.array(found.x), "PrimalInfeasible" in str(found.status)
+    return None if infeasible or not np.isfinite(x).all() else x, multipliers, infeasible

@@ -1,0 +1,1 @@
+"""Forms for sparse PCA and its variants."""

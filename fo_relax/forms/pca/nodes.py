@@ -1,0 +1,233 @@
+"""The component form as a tree sees it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fo_relax.arrays import Array
+from fo_relax.forms.budget import FREE, Budget
+from fo_relax.forms.pca.bordered import Bordered, UpperCut
+from fo_relax.forms.pca.circles import Choice, Circles, circles_of, from_leading
+from fo_relax.forms.pca.form import ComponentForm
+
+# The most free features whose submatrix is formed at a node.
+_DENSE = 512
+
+
+class Limits(NamedTuple):
+    """A bound on a region; and for each free feature, bounds with it on and off, and how much it matters."""
+
+    bound: float
+    if_on: Array
+    if_off: Array
+    scores: Array
+
+    def meet(self, other: "Limits") -> "Limits":
+        if_on, if_off = np.minimum(self.if_on, other.if_on), np.minimum(self.if_off, other.if_off)
+        lower = self if self.bound <= other.bound else other
+        return Limits(min(lower.bound, float(np.maximum(if_on, if_off).min())), if_on, if_off, lower.scores)
+
+
+class Region:
+    """The supports that agree with some fixings. Its bounds are upper bounds on the objective."""
+
+    def __init__(self, form: ComponentForm, fixed: Array) -> None:
+        budget = form.budget
+        self.form, self.on = form, np.flatnonzero(fixed == 1)
+        groups = np.zeros(form.size, dtype=int) if budget.groups is None else budget.groups
+        limits = np.array([budget.limit]) if budget.groups is None else budget.group_limits
+        self.room = limits - np.bincount(groups[self.on], minlength=len(limits))
+        self.fixed = np.where((fixed == FREE) & (self.room[groups] <= 0), 0, fixed)
+        self.free = np.flatnonzero(self.fixed == FREE)
+        self.groups = groups[self.free]
+        self._circles: dict[float, Circles] = {}
+        self._limits: dict[bytes, Limits] = {}
+
+    @property
+    def settled(self) -> bool:
+        """Whether one eigenproblem gives the best value."""
+        wanted = np.bincount(self.groups, minlength=len(self.room))
+        return not len(self.free) or (not self.form.nonnegative and bool((wanted <= self.room).all()))
+
+    def exact(self) -> float:
+        """Return the value of a settled region.
+
+        With non-negative loadings, z is taken as the very support of an optimum with the fewest non-zeros.
+        That optimum is the leading eigenvector there, so a support where this has both signs is empty.
+        """
+        form, support = self.form, np.flatnonzero(self.fixed)
+        if len(support) < form.rank:
+            return -math.inf
+        values, vectors = np.linalg.eigh(form.matrix.principal(support))
+        if form.nonnegative and (opposed := min(vectors[:, -1].max(), -vectors[:, -1].min())) > 0:
+            # An eigenvector is only as accurate as its eigenvalue is far from the next.
+            return -math.inf if opposed * (values[-1] - values[-2]) > 1e-12 * form.scale else values[-1]
+        return float(form.best(values[::-1])[0])
+
+    @cached_property
+    def _signed(self) -> Bordered:
+        block = self.form.matrix.principal(np.concatenate([self.on, self.free]))
+        return Bordered(self.form, block, len(self.on), int(self.room.sum()))
+
+    @cached_property
+    def _clipped(self) -> Bordered:
+        """Negative entries never help non-negative loadings."""
+        own = self._signed
+        return (
+            Bordered(self.form, np.maximum(own.block, 0), own.count, own.room)
+            if self.form.nonnegative
+            else own
+        )
+
+    def circles(self, level: float) -> tuple[Circles, float]:
+        """Return circles and a level: no leading eigenvalue passes both that level and the circles.
+
+        They are the circles of a Schur complement, which keeps the signs among the features that are on.
+        """
+        dense = len(self.free) <= _DENSE
+        level = self._clipped.above(level) if dense else level
+        if level not in self._circles:
+            self._circles[level] = (
+                self._complement_circles(level) if dense else circles_of(self.form, self.fixed)
+            )
+        return self._circles[level], level
+
+    def _complement_circles(self, level: float) -> Circles:
+        matrix, free, choices = self._clipped.complement(level), self.free, []
+        magnitudes = self.form.magnitude(matrix)
+        np.fill_diagonal(magnitudes, 0.0)
+        for group, room in enumerate(self.room):
+            own = self.groups == group
+            choices.append(
+                Choice(free[own], room - own, free[own], magnitudes if own.all() else magnitudes[:, own])
+            )
+        return Circles(free, np.diag(matrix), choices, free[:0], magnitudes[:0])
+
+    def _by_circles(self, level: float, weights: Array) -> Limits:
+        circles, level = self.circles(level)
+        reach = circles.reach(weights)
+        bound, hot = max(float(reach.max()), level), reach > level + 1e-11 * abs(level)
+        if_on, scores, rows = np.full(self.form.size, bound), np.zeros(self.form.size), circles.rows[hot]
+        scores[circles.rows] = reach * weights[circles.rows]
+        floor = reach[~hot].max(initial=level)
+        for choice in circles.choices if 0 < len(rows) * len(self.free) <= 2**23 else ():
+            # A feature that is on displaces the last that each row would have chosen.
+            own, members = choice.take(hot), choice.members
+            last = own.radii(weights) - own.radii(weights, fewer=1)
+            sizes = own.magnitudes
+            if own.rest is not None:
+                sizes = self.form.magnitude(self.form.matrix.rows(rows)[:, members])
+            loss = np.maximum(last[:, None] - sizes * weights[members], 0.0) / weights[rows, None]
+            ends = reach[hot, None] - loss * (rows[:, None] != members)
+            if_on[members] = np.maximum(ends.max(axis=0), floor)
+        if hot.any() and len(self.on) and len(self.free) <= _DENSE:
+            # The complement falls as the level rises, so the two meet at a lower bound.
+            share = 1.2 * (level - self._clipped.values[-1]) / (abs(level) + self.form.scale)
+            higher, level = self.circles(level + min(share, 0.8) * (bound - level))
+            bound = min(bound, max(float(higher.reach(weights).max()), level))
+        return self._from_leading(bound, if_on[self.free], np.full(len(self.free), bound), scores[self.free])
+
+    def _from_leading(self, bound: float, if_on: Array, if_off: Array, scores: Array) -> Limits:
+        values = from_leading(self.form, np.concatenate([[bound], if_on, if_off]))
+        return Limits(float(values[0]), values[1 : 1 + len(if_on)], values[1 + len(if_on) :], scores)
+
+    def _by_cut(self, cut: UpperCut) -> Limits:
+        constant, terms = cut
+        grouped = (self.groups, self.room) if len(self.room) > 1 else ()
+        selection = Budget(self.room.sum(), *grouped).minimise(-terms)
+        bound = constant - float(selection.value)
+        return Limits(bound, bound - selection.if_on, bound - selection.if_off, terms)
+
+    def _by_spectra(self, level: float, multiplier: float) -> Iterator[Limits]:
+        """Circles ignore signs, which costs much when a support holds a large share of the features."""
+        form, count = self.form, len(self.free)
+        crowded = count <= max(48, 6 * self.room.sum())
+        if count > _DENSE:
+            return
+        if form.rank > 1 or form.ridge:
+            yield from map(self._by_cut, (self._signed.average_cut(), *self._signed.row_cuts(multiplier)))
+        if crowded and (form.rank > 1 or form.ridge):
+            yield self._by_cut(self._signed.jensen_cut(multiplier))
+        if crowded and form.rank == 1:
+            level = self._signed.above(level)
+            bound, if_on, if_off, terms = self._by_cut(self._signed.leading_cut(level))
+            yield self._from_leading(
+                max(bound, level), np.maximum(if_on, level), np.maximum(if_off, level), terms
+            )
+
+    def limits(self, dual: Array) -> Limits:
+        """Return the least of the bounds that a dual point gives, or the first that is as low as its level.
+
+        `dual` holds a level for the leading eigenvalue, a multiplier for tr X, and the circles' weights.
+        """
+        if (key := dual.tobytes()) not in self._limits:
+            # Far outside the spectrum, a bound would be lost in the rounding of terms that cancel.
+            extent = 10 * (self.form.width * self.form.scale + self.form.ridge)
+            level, multiplier = np.clip(dual[:2], -extent, extent).tolist()
+            weights = np.clip(dual[2:], 1e-30, 1e30)
+            found, enough = (
+                self._by_circles(level, weights),
+                from_leading(self.form, level + 1e-11 * abs(level)),
+            )
+            others = self._by_spectra(level, multiplier)
+            while found.bound > enough and (other := next(others, None)):
+                found = found.meet(other)
+            self._limits[key] = found
+        return self._limits[key]
+
+    def cut(self, dual: Array) -> UpperCut:
+        """Return the limits as a constant and terms, which hold for one further fixing at a time."""
+        terms = np.zeros(self.form.size)
+        if self.settled:
+            return self.exact(), terms
+        bound, if_on, if_off, _ = self.limits(dual)
+        gains = np.maximum(bound - if_off, 0.0)
+        for group, room in enumerate(self.room):
+            # With the budget left slack, no feature is taken to displace another.
+            members = np.flatnonzero(self.groups == group)
+            gains[members[np.argsort(-gains[members])[max(room - 1, 0) :]]] = 0.0
+        terms[self.free] = np.where(gains > 0, gains, np.minimum(if_on - bound, 0.0))
+        return bound - float(gains.sum()), terms
+
+
+@dataclass(frozen=True)
+class ComponentBranching:
+    """A node's dual point is that of `Region.limits`, with weights for the `columns` only."""
+
+    form: ComponentForm
+    constant: float
+    terms: Array
+    columns: Array
+    ceiling: float = math.inf
+    # The tree asks for the cuts of the regions that the relaxer has just worked on.
+    _recent: dict[bytes, Region] = field(default_factory=dict, init=False)
+
+    @property
+    def budget(self) -> Budget:
+        return self.form.budget.take(self.columns)
+
+    def root(self) -> tuple[float, Array]:
+        return -self.constant, -self.terms
+
+    def take(self, columns: Array) -> "ComponentBranching":
+        return replace(self, columns=self.columns[columns])
+
+    def region(self, fixed: Array) -> Region:
+        if (key := fixed.tobytes()) not in self._recent:
+            if len(self._recent) == 16:
+                del self._recent[next(iter(self._recent))]
+            whole = np.zeros(self.form.size, dtype=np.int8)
+            whole[self.columns] = fixed
+            self._recent[key] = Region(self.form, whole)
+        return self._recent[key]
+
+    def cuts(self, duals: Array, fixed: Array) -> tuple[Array, Array]:
+        whole = np.ones((len(duals), 2 + self.form.size))
+        whole[:, :2], whole[:, 2 + self.columns] = duals[:, :2], duals[:, 2:]
+        found = [self.region(row).cut(dual) for dual, row in zip(whole, fixed, strict=True)]
+        constants, terms = (np.array(part) for part in zip(*found, strict=True))
+        return -constants, -terms[:, self.columns]

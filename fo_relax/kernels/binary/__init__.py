@@ -1,0 +1,1 @@
+"""Kernels for binary quadratic problems and maximum cut."""

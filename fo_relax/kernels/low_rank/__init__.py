@@ -1,0 +1,1 @@
+"""Kernels for low-rank problems and designs."""

@@ -1,0 +1,1 @@
+"""Kernels for portfolios, regression and classification."""

@@ -1,0 +1,1 @@
+"""Methods for binary quadratic problems and maximum cut."""

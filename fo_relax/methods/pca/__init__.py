@@ -1,0 +1,1 @@
+"""Methods for sparse PCA and its variants."""

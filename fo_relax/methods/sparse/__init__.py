@@ -1,0 +1,1 @@
+"""Methods for portfolios, regression and classification."""

@@ -1,0 +1,98 @@
+"""What the families with a spin form share: binary points, and the semidefinite certificate."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array, Arrays
+from fo_relax.errors import InputError
+from fo_relax.forms.binary.form import SpinForm
+from fo_relax.forms.binary.nodes import SpinBranching
+from fo_relax.problems import checks
+from fo_relax.problems.base import Problem
+from fo_relax.problems.sparse.base import point
+from fo_relax.problems.table import Table
+
+
+class SpinProblem(Problem):
+    """A certificate holds `diagonal`, and may hold `triangles` with their `multipliers`.
+
+    With the entry `rounded`, its bound is rounded to the next value that whole-numbered data allow.
+    """
+
+    @abstractmethod
+    def _build(self) -> SpinForm:
+        """Return the form."""
+
+    @property
+    @abstractmethod
+    def _coefficients(self) -> Array:
+        """The numbers in the objective."""
+
+    @cached_property
+    def form(self) -> SpinForm:
+        return self._build()
+
+    @property
+    def size(self) -> int:
+        """The number of binary variables."""
+        return self.form.size - self.form.anchored
+
+    @cached_property
+    def scale(self) -> float:
+        # Huge penalties must not lift the gap's floor past the smallest coefficient, while rounding allows.
+        total, sizes = float(self.form.weights.sum()), np.abs(self._coefficients)
+        return min(total, max(1e6 * float(sizes[sizes > 0].min(initial=np.inf)), 1e-4 * total)) or 1.0
+
+    def violations(self, x: Any) -> list[str]:
+        wrong = np.flatnonzero(~np.isin(point(x, self.size), (0, 1)))
+        labels = getattr(self, "labels", None)
+        return [f"x is neither 0 nor 1 at {checks.names(wrong, labels)}"] if len(wrong) else []
+
+    def bound(self, certificate: Arrays) -> float:
+        checked = {"diagonal": checks.dual(certificate, "diagonal", (self.form.size,))}
+        if "triangles" in certificate:
+            checked["triangles"] = checks.dual(certificate, "triangles", (None, 3))
+            checked["multipliers"] = checks.dual(certificate, "multipliers", (len(checked["triangles"]),))
+        bound = self.form.certified(checked)
+        return self.sign * (self.form.rounded(bound) if "rounded" in certificate else bound)
+
+    def branching(self, certificate: Arrays) -> SpinBranching:
+        """Return the problem as the tree engine, and the check of its proof, see it."""
+        return SpinBranching(self.form, self.sign * self.bound(certificate), np.arange(self.form.size - 1))
+
+
+def table_matrix(name: str, table: Table) -> tuple[Any, Any]:
+    """Return a table's matrix, with its rows in the order of its columns, and their labels."""
+    if table.text:
+        raise InputError(f"{name} must hold numbers, but column {checks.names(table.text)} holds text")
+    values = table.values if sparse.issparse(table.values) else table.dense(name)
+    if table.index and table.columns and sorted(table.index) == sorted(table.columns):
+        order = checks.positions(name, table.index, table.columns)
+        values = values if order is None else sparse.csr_array(values)[order]
+    return values, table.columns or (table.index if values.shape[0] == values.shape[1] else None)
+
+
+def square(name: str, value: Any) -> Any:
+    """Return a copy of a dense or sparse square matrix as a float64 CSR array, without making it dense."""
+    if hasattr(value, "columns") and value.index.is_unique and set(value.index) == set(value.columns):
+        value = value.loc[value.columns]  # Rows go by their labels, not by their order.
+    if not sparse.issparse(value):
+        value = checks.array(name, value, 2)
+    if value.ndim != 2 or value.shape[0] != value.shape[1]:
+        raise InputError(f"{name} must be square, but has shape {value.shape}")
+    if not value.shape[0]:
+        raise InputError(f"{name} is empty")
+    if np.iscomplexobj(value):
+        raise InputError(f"{name} must hold real numbers: it is complex")
+    checks.memory(f"{name} with {value.shape[0]:,} rows", 1e3 * value.shape[0])
+    matrix = sparse.csr_array(value.astype(np.float64))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if len(bad := np.flatnonzero(~(np.abs(matrix.data) < 1e150))):
+        row, column = (axis[bad[0]] for axis in matrix.tocoo().coords)
+        raise InputError(f"{name} is {matrix.data[bad[0]]} at row {row}, column {column}")
+    return matrix

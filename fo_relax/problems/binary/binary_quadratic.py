@@ -1,0 +1,70 @@
+"""Quadratic optimisation over binary variables, without constraints."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.binary.form import SpinForm, common_step
+from fo_relax.problems import checks
+from fo_relax.problems.base import Option
+from fo_relax.problems.binary.base import SpinProblem, square, table_matrix
+from fo_relax.problems.sparse.base import point
+from fo_relax.problems.table import Table
+
+
+@dataclass(eq=False, repr=False)
+class BinaryQuadratic(SpinProblem):
+    """The best binary vector for a quadratic, convex or not.
+
+        min (or max)  x'Qx,   x in {0, 1}^n
+
+    Q is dense or sparse, and need not be symmetric. A linear term goes on its diagonal.
+    """
+
+    family: ClassVar[str] = "binary-quadratic"
+
+    Q: Any
+    _: KW_ONLY
+    maximize: Annotated[bool, Option("maximise x'Qx, rather than minimise it")] = False
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        matrix = square("Q", self.Q)
+        self.labels = checks.labels(self.Q, 1, self.labels)
+        self.Q = sparse.csr_array((matrix + matrix.T) / 2)
+        if not isinstance(self.maximize, bool | np.bool_):
+            raise InputError(f"maximize must be True or False, not {self.maximize!r}")
+        self.maximize = bool(self.maximize)
+
+    @classmethod
+    def from_table(cls, table: Table, **options: Any) -> Self:
+        """Take the table as Q."""
+        matrix, labels = table_matrix("Q", table)
+        return cls(matrix, **({"labels": labels} | options))
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.reshape(x, (-1, 1)), ("x",), self.labels, "variable")
+
+    @property
+    def sense(self) -> str:  # type: ignore[override]
+        return "max" if self.maximize else "min"
+
+    def objective(self, x: Any) -> float:
+        vector = point(x, self.size)
+        return float(vector @ (self.Q @ vector))
+
+    @property
+    def _coefficients(self) -> Array:
+        return self.Q.data
+
+    def _build(self) -> SpinForm:
+        # x = (1 − s₀s)/2 gives 4 x'Qx = 1'Q1 − 2 s₀ 1'Qs + s'Qs.
+        matrix = self.sign / 4 * self.Q
+        sums = sparse.csr_array(-matrix.sum(axis=0)[None])
+        step = common_step(np.r_[self.Q.diagonal(), 2 * sparse.triu(self.Q, 1).data])
+        lifted = sparse.block_array([[None, sums], [sums.T, matrix]], format="csr")
+        return SpinForm.of(lifted, matrix.sum(), step, anchored=True)

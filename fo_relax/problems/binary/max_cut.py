@@ -1,0 +1,71 @@
+"""The maximum cut of a weighted graph."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.binary.form import SpinForm, common_step
+from fo_relax.problems import checks
+from fo_relax.problems.binary.base import SpinProblem, square, table_matrix
+from fo_relax.problems.edge_list import edge_list
+from fo_relax.problems.sparse.base import point
+from fo_relax.problems.table import Table
+
+
+@dataclass(eq=False, repr=False)
+class MaxCut(SpinProblem):
+    """The split of a graph's nodes in two with the most weight between the sides.
+
+        max  Σ over i < j of weightsᵢⱼ · [xᵢ ≠ xⱼ],   x in {0, 1}^n
+
+    `weights` is the adjacency matrix, dense or sparse: symmetric, or one triangle of it.
+    Weights may be negative. The diagonal plays no part, since no cut crosses a loop.
+    """
+
+    family: ClassVar[str] = "max-cut"
+    sense: ClassVar[str] = "max"
+    reads_text: ClassVar[bool] = True
+
+    weights: Any
+    _: KW_ONLY
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        matrix = square("weights", self.weights)
+        self.labels = checks.labels(self.weights, 1, self.labels)
+        upper, lower = sparse.triu(matrix, 1, format="csr"), sparse.triu(matrix.T, 1, format="csr")
+        if upper.nnz and lower.nnz:
+            difference = abs(upper - lower)
+            if difference.max() > 1e-6 * abs(upper).max():
+                i, j = np.unravel_index(difference.argmax(), matrix.shape)
+                raise InputError(
+                    f"weights must be symmetric or triangular, but entry ({i}, {j}) is {matrix[i, j]:.6g} "
+                    f"and ({j}, {i}) is {matrix[j, i]:.6g}"
+                )
+            upper, lower = upper / 2, lower / 2
+        self.weights = sparse.csr_array(upper + lower + (upper + lower).T)
+
+    @classmethod
+    def from_table(cls, table: Table, **options: Any) -> Self:
+        """Take the table as a list of edges, or else as the adjacency matrix."""
+        weights, labels = edge_list(table) or table_matrix("weights", table)
+        return cls(weights, **({"labels": labels} | options))
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.reshape(x, (-1, 1)), ("side",), self.labels, "node")
+
+    def objective(self, x: Any) -> float:
+        sides = point(x, self.size)
+        return float(sides @ (self.weights @ (1 - sides)))
+
+    @property
+    def _coefficients(self) -> Array:
+        return self.weights.data
+
+    def _build(self) -> SpinForm:
+        # An edge is cut by (1 − sᵢsⱼ)/2, and the matrix holds it twice.
+        return SpinForm.of(self.weights / 4, -self.weights.sum() / 4, common_step(self.weights.data))

@@ -1,0 +1,138 @@
+"""Distances between some pairs of points, and the Gram matrix that they constrain."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.problems import checks
+from fo_relax.problems.low_rank.observations import observed_entries
+from fo_relax.problems.table import Table
+
+Labels = tuple[str, ...] | None
+
+
+def measured(distances: Any, labels: Any, squared: bool) -> tuple[Any, Labels]:
+    """Return the distances as an upper triangle that stores its zero diagonal, and the points' labels.
+
+    They are given as a matrix with NaN where nothing is measured, as a sparse one, or as triples.
+    """
+    shape = None
+    if isinstance(distances, tuple) and len(distances) == 3:
+        last = max(checks.array("the triples' points", side, 1).max() for side in distances[:2])
+        shape = (max(int(last) + 1, 1 if labels is None else len(labels)),) * 2
+    elif not sparse.issparse(distances):
+        if hasattr(distances, "axes") and np.ndim(distances) == 2 and len(set(np.shape(distances))) == 1:
+            labels = checks.labels(distances, 1, labels)
+            distances = checks.aligned("the rows of distances", distances, checks.labels(distances, 1))
+        distances = checks.array("distances", distances, 2, missing=True)
+        distances = np.where((np.eye(*distances.shape) > 0) & np.isnan(distances), 0.0, distances)
+    seen = observed_entries(distances, shape).tocoo()
+    count, (row, column), values = seen.shape[0], seen.coords, seen.data
+    if seen.shape[1] != count:
+        raise InputError(f"distances must be square, but is {count} × {seen.shape[1]}")
+    checks.memory(f"the Gram matrix of {count} points", 80 * count**2)
+    labels = checks.labels(seen, 0, labels)
+    if len(bad := row[(row == column) & (np.abs(values) > 1e-6 * np.abs(values).max())]):
+        raise InputError(f"the distance from point {checks.names(bad, labels)} to itself is not zero")
+    if not squared and (values < 0).any():
+        named = checks.names([row[values.argmin()], column[values.argmin()]], labels)
+        raise InputError(f"the distance between points {named} is negative; for noisy squares, give squared")
+    apart = row != column
+    keys = np.minimum(row, column)[apart].astype(np.int64) * count + np.maximum(row, column)[apart]
+    keys, pair = np.unique(keys, return_inverse=True)
+    means = np.bincount(pair, values[apart]) / np.bincount(pair)
+    if (differ := np.abs(means[pair] - values[apart]) > 1e-6 * np.abs(values).max()).any():
+        named = checks.names(divmod(keys[pair[differ][0]], count), labels)
+        checks.warn(f"distances differ by direction, as between points {named}; the mean of both is used")
+    first, second = np.divmod(np.r_[keys, np.arange(count) * (count + 1)], count)
+    return sparse.csr_array((np.r_[means, np.zeros(count)], (first, second)), shape=(count, count)), labels
+
+
+def pairs(distances: Any) -> tuple[Array, Array, Array]:
+    """Return the two points and the value of each pair that `measured` holds."""
+    stored = distances.tocoo()
+    apart = stored.row != stored.col
+    return stored.row[apart].astype(np.int64), stored.col[apart].astype(np.int64), stored.data[apart]
+
+
+def from_file(table: Table) -> tuple[Any, Labels]:
+    """Return a table's distances and labels. In a list of pairs, either column may name any point."""
+    index, columns = table.index, table.columns
+    if not sparse.issparse(table.values):
+        order = (
+            checks.positions("the first column", index, columns)
+            if len(set(table.values.shape)) == 1
+            else None
+        )
+        values = table.dense("distances", missing=True)
+        return values if order is None else values[order], columns or index
+    if index is None or columns is None:
+        return table.values, None
+    labels = sorted({*index, *columns}, key=lambda label: (len(label) * label.isdecimal(), label))
+    places, stored = {label: at for at, label in enumerate(labels)}, table.values.tocoo()
+    first, second = (np.array([places[label] for label in side]) for side in (index, columns))
+    return (first[stored.row], second[stored.col], stored.data), tuple(labels)
+
+
+def distance_rows(first: Array, second: Array, count: int) -> Any:
+    """Return the rows that map G.ravel() to the squared distances Gᵢᵢ + Gⱼⱼ − Gᵢⱼ − Gⱼᵢ."""
+    columns = np.stack([first, second, first, second], 1) * count + np.stack(
+        [first, second, second, first], 1
+    )
+    entries = np.tile([1.0, 1.0, -1.0, -1.0], len(first)), columns.ravel(), 4 * np.arange(len(first) + 1)
+    return sparse.csr_array(entries, shape=(len(first), count * count)).sorted_indices()
+
+
+def path_squares(first: Array, second: Array, squares: Array, count: int) -> Array:
+    """Return the squared length of the shortest path between each two points; infinite if there is none."""
+    lengths = np.sqrt(np.maximum(squares, 0.0)) + 1e-300  # A zero would be no edge.
+    graph = sparse.csr_array(
+        (lengths, (first.astype(np.int32), second.astype(np.int32))), shape=(count, count)
+    )
+    return csgraph.shortest_path(graph, directed=False) ** 2
+
+
+def centred_gram(squares: Array) -> Array:
+    """Return the Gram matrix, about their mean, of points with these squared distances."""
+    means = squares.mean(axis=0)
+    return (means + means[:, None] - means.mean() - squares) / 2
+
+
+def classical_scaling(paths: Array) -> Array:
+    """Return coordinates, the widest first, that take path lengths for distances. Each part is centred."""
+    gram, parts = np.zeros(paths.shape), np.isfinite(paths).argmax(axis=1)
+    for part in np.unique(parts):
+        block = np.ix_(parts == part, parts == part)
+        gram[block] = centred_gram(paths[block])
+    values, vectors = np.linalg.eigh(gram)
+    return (vectors * np.sqrt(np.maximum(values, 0.0)))[:, ::-1]
+
+
+def loose_parts(paths: Array, labels: Labels) -> list[str]:
+    """Name the points that no chain of distances ties to the largest part, if there are any."""
+    reached = np.isfinite(paths)
+    apart = np.flatnonzero(~reached[reached.sum(axis=1).argmax()])
+    if not len(apart):
+        return []
+    fault = f"no distances link point {checks.names(apart, labels)} to the rest, so that placing is arbitrary"
+    checks.warn(fault)
+    return [fault]
+
+
+def coordinates(x: Any, count: int) -> Array:
+    """Return a candidate as finite coordinates, one point a row."""
+    x = np.asarray(x, dtype=np.float64)
+    if x.ndim != 2 or len(x) != count or not np.isfinite(x).all():
+        raise InputError(f"x must hold finite coordinates, in {count} rows")
+    return x
+
+
+def coordinate_table(x: Array, labels: Labels) -> Table:
+    """Return coordinates as a table; points that all coincide get one column of zeros."""
+    x = x if x.shape[1] else np.zeros((len(x), 1))
+    names = "xyz"[: x.shape[1]] if x.shape[1] <= 3 else (f"x{at + 1}" for at in range(x.shape[1]))
+    return Table(x, tuple(names), labels, "point")

@@ -1,0 +1,126 @@
+"""A covariance as a few common factors plus a specific variance for each variable."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+
+from fo_relax.arrays import Array, Arrays
+from fo_relax.errors import InputError
+from fo_relax.forms.low_rank.factor import FactorForm
+from fo_relax.problems import checks
+from fo_relax.problems.base import FEASIBILITY, Option, Problem
+from fo_relax.problems.sparse.covariance import FactorModel
+from fo_relax.problems.table import Table
+
+
+@dataclass(eq=False, repr=False)
+class FactorAnalysis(Problem):
+    """The factor model that is nearest to a covariance, in the nuclear (q = 1) or Frobenius (q = 2) norm.
+
+        min  Σ |λᵢ(covariance − LL' − Diag(φ))|^q,   φ ≥ 0,   L has `rank` columns,   σ₁(LL') ≤ big_m
+
+    The solution is a FactorModel with the loadings L and the specific variances φ.
+    """
+
+    family: ClassVar[str] = "factor-analysis"
+
+    covariance: Any
+    _: KW_ONLY
+    rank: Annotated[int, Option("number of factors")]
+    q: Annotated[int, Option("1 for the nuclear norm, 2 for the squared Frobenius norm")] = 2
+    big_m: Annotated[float | None, Option("largest variance that one factor explains")] = None
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        given, self.covariance = self.covariance, checks.symmetric("covariance", self.covariance)
+        self.labels = checks.labels(given, 1, self.labels)
+        self.rank, self.q = checks.count("rank", self.rank), checks.count("q", self.q)
+        if self.q > 2:
+            raise InputError(f"q must be 1 or 2, not {self.q}")
+        self.big_m = None if self.big_m is None else checks.positive("big_m", self.big_m)
+        if len(negative := np.flatnonzero(self.covariance.diagonal() < 0)):
+            raise InputError(f"the variance of variable {checks.names(negative, self.labels)} is negative")
+
+    @classmethod
+    def from_data(cls, X: Any, *, standardize: bool = True, **options: Any) -> Self:
+        """Take samples in rows, and analyse their correlations, or without `standardize` their covariance."""
+        samples = checks.array("X", X, 2)
+        if len(samples) < 2:
+            raise InputError("X needs two samples or more, one a row")
+        checks.memory("the covariance", 24 * samples.shape[1] ** 2)
+        centred = np.where(np.ptp(samples, axis=0) > 0, samples - samples.mean(axis=0), 0.0)
+        if standardize:
+            centred = centred / np.where(centred.any(axis=0), centred.std(axis=0, ddof=1), 1.0)
+        options.setdefault("labels", checks.labels(X, 1))
+        return cls(centred.T @ centred / (len(samples) - 1), **options)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        standardize: Annotated[bool, Option("for samples: use correlations, not covariances")] = True,
+        **options: Any,
+    ) -> Self:
+        """Take a square table as the covariance, and any other as samples in rows."""
+        values, options = table.dense(), {"labels": table.columns} | options
+        if values.shape[0] != values.shape[1]:
+            return cls.from_data(values, standardize=standardize, **options)
+        named = table.index is not None and sorted(table.index) == sorted(table.columns or ())
+        order = checks.positions("the first column", table.index, table.columns) if named else None
+        return cls(values if order is None else values[order], **options)
+
+    @cached_property
+    def form(self) -> FactorForm:
+        rank = min(self.rank, len(self.covariance))
+        return FactorForm(matrix=self.covariance, rank=rank, power=self.q, radius=self.big_m or math.inf)
+
+    @cached_property
+    def scale(self) -> float:
+        """What principal components leave over. The whole matrix can be far larger than any residual."""
+        values = self.form.spectrum[0]
+        return (
+            float(
+                np.sum(np.maximum(np.abs(values - self.form.kept(values)), 1e-3 * np.abs(values)) ** self.q)
+            )
+            or 1.0
+        )
+
+    def point(self, specific: Array) -> FactorModel:
+        """Return the best model with these specific variances; its strongest factor comes first."""
+        values, vectors = np.linalg.eigh(self.covariance - np.diag(specific))
+        loadings = (vectors * np.sqrt(self.form.kept(values)))[:, ::-1][:, : self.rank]
+        return FactorModel(loadings * np.where(loadings.sum(axis=0) < 0, -1, 1), specific, self.labels)
+
+    def _model(self, x: Any) -> FactorModel:
+        if not isinstance(x, FactorModel) or x.shape != self.covariance.shape:
+            raise InputError(f"x must be a FactorModel of {len(self.covariance)} variables")
+        return x
+
+    def objective(self, x: Any) -> float:
+        return self.form.cost(self.covariance - self._model(x).toarray())
+
+    def violations(self, x: Any) -> list[str]:
+        loadings, found = self._model(x).loadings, []
+        if (rank := np.linalg.matrix_rank(loadings)) > self.rank:
+            found.append(f"there are {rank} factors, but rank is {self.rank}")
+        if np.linalg.norm(loadings, 2) ** 2 > self.form.radius * (1 + FEASIBILITY):
+            found.append("a factor explains more variance than big_m")
+        return found + ["a specific variance is negative"] * bool(np.any(x.specific_variance < 0))
+
+    def bound(self, certificate: Arrays) -> float:
+        parts = (checks.dual(certificate, name, self.covariance.shape) for name in ("balance", "cover"))
+        return max(self.form.hull_bound(*parts), self.form.weyl_bound)
+
+    def support(self, x: Any) -> None:
+        return None
+
+    def details(self, x: Any) -> dict[str, Any]:
+        return {"loadings": x.loadings, "specific_variance": x.specific_variance}
+
+    def tabulate(self, x: Any) -> Table:
+        columns = (*(f"factor{at + 1}" for at in range(x.loadings.shape[1])), "specific_variance")
+        return Table(np.c_[x.loadings, x.specific_variance], columns, self.labels, "variable")

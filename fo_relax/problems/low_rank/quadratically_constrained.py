@@ -1,0 +1,251 @@
+"""A quadratic cost under quadratic constraints, convex or not."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.low_rank.definite import definite_multipliers, rounded_up, trace_limit
+from fo_relax.forms.low_rank.envelope import Envelope, Ridge
+from fo_relax.forms.low_rank.lifted import LiftedForm, implied_bounds, redundant_rows, within_ellipsoid
+from fo_relax.forms.low_rank.matrix_costs import Rows
+from fo_relax.problems import checks
+from fo_relax.problems.base import FEASIBILITY, Option
+from fo_relax.problems.low_rank.base import SpectralProblem
+from fo_relax.problems.low_rank.factors import Factors
+from fo_relax.problems.sparse.base import point
+from fo_relax.problems.table import Table
+
+Constraint = tuple[Any, Array, float]
+
+
+@dataclass(eq=False, repr=False)
+class QuadraticallyConstrained(SpectralProblem):
+    """A quadratic cost under quadratic constraints, solved as a problem in a matrix of rank 1.
+
+        min  x'·quadratic·x + linear · x,   x'Qx + q · x ≤ r (or = r) for each (Q, q, r),   lower ≤ x ≤ upper
+
+    `inequalities` and `equalities` are lists of triples (Q, q, r). Q is dense or sparse, and Q or q
+    may be None. The constraints must bound x, or else some sum of them and the cost be strictly convex.
+    """
+
+    family: ClassVar[str] = "quadratically-constrained"
+
+    quadratic: Any
+    linear: Any = None
+    _: KW_ONLY
+    inequalities: Any = None
+    equalities: Any = None
+    lower: Annotated[Any, Option("least value of a variable", float)] = None
+    upper: Annotated[Any, Option("largest value of a variable", float)] = None
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        given, self.quadratic = self.quadratic, checks.array("quadratic", self.quadratic, 2)
+        size, self.labels = len(self.quadratic), checks.labels(given, 1, self.labels)
+        if self.quadratic.shape != (size, size):
+            raise InputError(f"quadratic must be square, but is {size} × {self.quadratic.shape[1]}")
+        linear = 0.0 if self.linear is None else checks.aligned("linear", self.linear, self.labels)
+        self.linear = checks.per_item("linear", linear, size)
+        self.inequalities = _constraints("inequalities", self.inequalities, size)
+        self.equalities = _constraints("equalities", self.equalities, size)
+        self.lower, self.upper = (
+            checks.per_item(name, default if side is None else side, size, infinite=True)
+            for name, side, default in (("lower", self.lower, -np.inf), ("upper", self.upper, np.inf))
+        )
+        if (crossed := (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)).any():
+            named = checks.names(np.flatnonzero(crossed), self.labels)
+            raise InputError(f"no value of variable {named} lies between lower and upper")
+        if self.form.envelope.penalty.radius == math.inf and self.form.anchor is None:
+            raise InputError("a bound needs lower and upper here: nothing else was found to limit x")
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        equality_rows: Annotated[
+            Any, Option("rows: Q row by row (optional), then q, then = r", Table)
+        ] = None,
+        inequality_rows: Annotated[Any, Option("the same for <= r", Table)] = None,
+        **options: Any,
+    ) -> Self:
+        """Take the table as the quadratic cost; a further column is the linear one."""
+        values = table.dense()
+        size = len(values)
+        for name, rows in (("equalities", equality_rows), ("inequalities", inequality_rows)):
+            if rows is not None:
+                lines = rows.dense(name)
+                if lines.shape[1] - size - 1 not in (0, size * size):
+                    raise InputError(
+                        f"each row of {name} needs {size * size + size + 1} numbers, or {size + 1}"
+                    )
+                options[name] = [
+                    (square.reshape(size, size) if len(square) else None, row, limit[0])
+                    for square, row, limit in zip(*np.split(lines, [-size - 1, -1], axis=1), strict=True)
+                ]
+        extra = values.shape[1] == size + 1
+        options = {"labels": table.index or (table.columns and table.columns[:size])} | options
+        return cls(values[:, :-1], values[:, -1], **options) if extra else cls(values, **options)
+
+    @cached_property
+    def _linear_equalities(self) -> Array:
+        """Rows (−r, q)."""
+        rows = [np.r_[-limit, row] for square, row, limit in self.equalities if not square.nnz]
+        return np.reshape(rows, (-1, len(self.linear) + 1))
+
+    @cached_property
+    def _typical(self) -> float:
+        """How large x is where the constraints bind, or else the cost turns; zero if they do not tell."""
+        roots = [_root_size(*each) for each in (*self.inequalities, *self.equalities)]
+        return float(
+            np.median([root for root in roots if root] or _root_size(self.quadratic, self.linear, 0.0))
+        )
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The usual size of each variable. Loose bounds must not widen the tolerances or the gap's floor."""
+        return np.minimum(self._frame[1], 10 * self._typical or np.inf)
+
+    @cached_property
+    def scale(self) -> float:
+        sizes = self._sizes
+        cost = float(sizes @ (np.abs(self.quadratic) @ sizes + np.abs(self.linear)))
+        return min(self.form.scale, cost or np.inf)
+
+    @cached_property
+    def _frame(self) -> tuple[Array, Array, Array, Array]:
+        """Return the centre and units of x = centre + units · t, and the bounds on t that are implied."""
+        rows = [np.r_[-limit, row] for square, row, limit in self.inequalities if not square.nnz]
+        linear = np.vstack([*rows, self._linear_equalities, -self._linear_equalities])
+        lower, upper = implied_bounds(linear[:, 1:], -linear[:, 0], self.lower, self.upper)
+        for square, row, limit in (*self.inequalities, *self.equalities):
+            lower, upper = within_ellipsoid(square, row, limit, lower, upper)
+        typical, boxed = self._typical, np.isfinite(lower) & np.isfinite(upper)
+        low, high = np.where(boxed, lower, 0.0), np.where(boxed, upper, 0.0)
+        centre = np.where(boxed, (low + high) / 2, np.clip(0.0, lower, upper))
+        units = np.where(high > low, (high - low) / 2, typical or np.abs(centre).max() or 1.0)
+        return centre, units, (lower - centre) / units, (upper - centre) / units
+
+    @cached_property
+    def form(self) -> LiftedForm:
+        (centre, units, lower, upper), size = self._frame, len(self.linear)
+        checks.memory(f"the relaxation of {size} variables", 400 * size**2)
+        frame = sparse.block_array(
+            [[[[1.0]], None], [centre[:, None], sparse.diags_array(units)]], format="csr"
+        )
+
+        def lifted(square: Any, row: Array, limit: float) -> Any:
+            whole = sparse.block_array(
+                [[[[-limit]], row[None] / 2], [row[:, None] / 2, (square + square.T) / 2]]
+            )
+            return sparse.coo_array(frame.T @ whole @ frame).reshape(1, -1)
+
+        corner = sparse.eye_array((size + 1) ** 2, format="csr")[: size + 1]
+        parts = [Rows.of(corner[:1], 1.0, 1.0)]
+        for group, least in ((self.equalities, 0.0), (self.inequalities, -np.inf)):
+            if group:
+                parts.append(Rows.of(sparse.vstack([lifted(*each) for each in group]), least, 0.0))
+        for sign, side in ((-1, lower), (1, upper)):
+            if len(limited := np.flatnonzero(np.isfinite(side))):
+                parts.append(Rows.of(sign * corner[1 + limited], -np.inf, sign * side[limited]))
+        coupled = np.abs(self.quadratic) + sum(
+            abs(each[0]) for each in (*self.equalities, *self.inequalities)
+        )
+        equalities = sparse.csr_array(self._linear_equalities @ frame)
+        rows = Rows.stacked(*parts, *redundant_rows(lower, upper, coupled + coupled.T > 0, equalities))
+        cost = lifted(sparse.csr_array(self.quadratic), self.linear, 0.0).toarray().reshape(size + 1, -1)
+        constant, cost[0, 0] = cost[0, 0], 0.0
+        radius = rounded_up(min(1 + np.sum(np.maximum(lower**2, upper**2)), 1e300))
+        radius = radius if radius < 1e300 else trace_limit(rows, size + 1.0)
+        form = LiftedForm(
+            shape=cost.shape,
+            structure="semidefinite",
+            envelope=Envelope(Ridge(0.0, radius), 1, 0.0),
+            linear=cost,
+            rows=rows,
+            constant=constant,
+            scale=float(np.linalg.norm(cost)) * math.sqrt(size + 1) or 1.0,
+            unit=min(size + 1.0, max(radius, 1.0)),
+            essential=sum(map(len, parts)),
+        )
+        if radius < math.inf:
+            return form
+        # Count the cost as one more row, and divide by its multiplier.
+        y, least = definite_multipliers(Rows.stacked(rows, Rows.of(cost.reshape(1, -1), -np.inf, 0.0)))
+        if least <= 1e-3:
+            return form
+        return replace(form, anchor=y[:-1] / max(y[-1], 0.1 * least / (np.linalg.norm(cost) or 1.0)))
+
+    def point(self, left: Array, right: Array) -> Array:
+        (centre, units, _, _), column = self._frame, left @ right[0]
+        return np.clip(centre + units * column[1:] / max(column[0], 1e-12), self.lower, self.upper)
+
+    def factors(self, x: Any) -> Factors:
+        centre, units = self._frame[:2]
+        column = np.r_[1.0, (point(x, len(centre)) - centre) / units][:, None]
+        return Factors(column, column)
+
+    def objective(self, x: Any) -> float:
+        x = point(x, len(self.linear))
+        return float(x @ self.quadratic @ x + self.linear @ x)
+
+    def violations(self, x: Any) -> list[str]:
+        x, found = point(x, len(self.linear)), []
+        sizes = np.abs(x) + 1e-2 * self._sizes
+        for name, group, signed in (
+            ("inequality", self.inequalities, float),
+            ("equality", self.equalities, abs),
+        ):
+            broken = [
+                at
+                for at, (square, row, limit) in enumerate(group)
+                if signed(x @ (square @ x + row) - limit)
+                > FEASIBILITY * sizes @ (abs(square) @ sizes + abs(row))
+            ]
+            found += [f"{name} {checks.names(broken)} is broken"] * bool(broken)
+        outside = np.flatnonzero(np.maximum(self.lower - x, x - self.upper) > FEASIBILITY * sizes)
+        return found + [f"variable {checks.names(outside, self.labels)} is out of bounds"] * bool(
+            len(outside)
+        )
+
+    def details(self, x: Any) -> dict[str, Any]:
+        return {}
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.reshape(x, (-1, 1)), ("value",), self.labels, "variable")
+
+
+def _constraints(name: str, given: Any, size: int) -> list[Constraint]:
+    """Return triples of a sparse matrix, a vector and a number."""
+    if isinstance(given, tuple) and len(given) == 3 and np.isscalar(given[2]):
+        given = [given]
+    if not isinstance(given, list | tuple | None):
+        raise InputError(f"{name} must be a list of triples (Q, q, r)")
+    found = []
+    for at, each in enumerate(given or ()):
+        if not isinstance(each, list | tuple) or len(each) != 3:
+            raise InputError(f"{name} must be a list of triples (Q, q, r), but item {at} is not one")
+        square, row, limit = each
+        square = sparse.csr_array((size, size)) if square is None else square
+        if not sparse.issparse(square):
+            square = checks.array(f"Q of {name}[{at}]", square, 2)
+        if square.shape != (size, size):
+            raise InputError(f"Q of {name}[{at}] must be {size} × {size}, but has shape {square.shape}")
+        square = sparse.csr_array(square, copy=True)
+        square.eliminate_zeros()
+        checks.array(f"Q of {name}[{at}]", np.r_[square.data, 0.0], 1)
+        row = checks.per_item(f"q of {name}[{at}]", 0.0 if row is None else row, size)
+        found.append((square.astype(np.float64), row, checks.number(f"r of {name}[{at}]", limit)))
+    return found
+
+
+def _root_size(square: Any, row: Array, limit: float) -> float:
+    """Return how large x is where the terms of x'Qx + q · x − r balance; zero if they do not tell."""
+    a, b, c = float(abs(square).max()), float(np.abs(row).max()), abs(limit)
+    return (b + math.sqrt(b * b + 4 * a * c)) / (2 * a) if a else c / b if b else 0.0

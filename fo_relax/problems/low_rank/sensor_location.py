@@ -1,0 +1,182 @@
+"""Positions in a given dimension from noisy distances."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import orthogonal_procrustes, qr
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.low_rank.envelope import Envelope, Ridge
+from fo_relax.forms.low_rank.gram import GramForm
+from fo_relax.forms.low_rank.matrix_costs import Rows
+from fo_relax.problems import checks
+from fo_relax.problems.base import FEASIBILITY, Option
+from fo_relax.problems.low_rank import distances as geometry
+from fo_relax.problems.low_rank.base import SpectralProblem
+from fo_relax.problems.low_rank.factors import Factors
+from fo_relax.problems.table import Table
+
+
+@dataclass(eq=False, repr=False)
+class SensorLocation(SpectralProblem):
+    """Points in `rank` dimensions whose distances are close to noisy measurements.
+
+        min  error_weight · Σ measured |‖xᵢ − xⱼ‖² − dᵢⱼ²| + tr G + ‖G‖²/(2 gamma)
+
+    G is the Gram matrix of the points about their mean, and error_weight is n² unless given.
+    `distances` is as for DistanceEmbedding. `anchors` holds known positions: a mapping from a point's
+    number or label to its coordinates, or an n × rank array with NaN in the other rows. Without
+    anchors the solution, one point a row, is known only up to a rigid motion.
+    """
+
+    family: ClassVar[str] = "sensor-location"
+    reads_triples: ClassVar[bool] = True
+
+    distances: Any
+    _: KW_ONLY
+    rank: Annotated[int, Option("the dimension of the space")] = 2
+    gamma: Annotated[float | None, Option("adds the ridge |G|^2 / (2 gamma)")] = None
+    error_weight: Annotated[float | None, Option("price of the errors; by default n^2")] = None
+    squared: Annotated[bool, Option("the data are squared distances")] = False
+    anchors: Annotated[Any, Option("known positions, one a row, after the point's label", Table)] = None
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        self.squared = bool(self.squared)
+        self.distances, self.labels = geometry.measured(self.distances, self.labels, self.squared)
+        self.rank = checks.count("rank", self.rank)
+        self.gamma = None if self.gamma is None else checks.positive("gamma", self.gamma)
+        if self.error_weight is not None:
+            self.error_weight = checks.positive("error_weight", self.error_weight)
+        self._count = count = self.distances.shape[0]
+        self.anchors = (
+            None if self.anchors is None else _positions(self.anchors, self.labels, count, self.rank)
+        )
+        self._known = np.flatnonzero([] if self.anchors is None else ~np.isnan(self.anchors[:, 0]))
+        first, second, values = geometry.pairs(self.distances)
+        self._measured = first, second, values if self.squared else values**2
+        self._paths = geometry.path_squares(*map(np.append, self._measured, self._braces), count)  # type: ignore[call-arg, arg-type]
+        self._faults = geometry.loose_parts(self._paths, self.labels)
+
+    @classmethod
+    def from_table(cls, table: Table, **options: Any) -> Self:
+        """Take a square table with empty cells, or lines of two points and their distance."""
+        distances, labels = geometry.from_file(table)
+        if labels is None and options.get("anchors") is not None:
+            labels = tuple(str(at + 1) for at in range(distances.shape[0]))  # Files count from 1.
+        options.setdefault("labels", labels)
+        return cls(distances, **options)
+
+    @property
+    def notes(self) -> list[str]:
+        return self._faults
+
+    @cached_property
+    def _braces(self) -> tuple[Array, Array, Array]:
+        """The pairs and squared distances that hold the anchors rigid: each to a widest simplex of them."""
+        known = self._known
+        if len(known) < 2:
+            return known[:0], known[:0], np.zeros(0)
+        places = self.anchors[known]
+        order = qr((places[1:] - places[0]).T, mode="r", pivoting=True)[1]
+        known = known[np.r_[0, 1 + order]]
+        first, second = (
+            known[side] for side in np.triu_indices(min(self.rank + 1, len(known)), 1, len(known))
+        )
+        return first, second, np.sum((self.anchors[first] - self.anchors[second]) ** 2, axis=1)
+
+    @cached_property
+    def form(self) -> GramForm:
+        count, ridge = self._count, 0.0 if self.gamma is None else 1 / self.gamma
+        kinds = (self._measured, self.error_weight or count**2), (self._braces, np.inf)
+        rows = [
+            Rows.of(geometry.distance_rows(first, second, count), squares, squares, weight)
+            for (first, second, squares), weight in kinds
+            if len(first)
+        ]
+        guess = geometry.classical_scaling(self._paths)[:, : self.rank + 2]
+        unit = float(np.sum(guess**2)) or float(np.abs(self._measured[2]).sum()) or 1.0
+        points = sparse.eye_array(count, format="csr")
+        first, second, _ = map(np.append, self._measured, self._braces)
+        return GramForm(
+            shape=(count, count),
+            structure="semidefinite",
+            envelope=Envelope(Ridge(ridge, np.inf), min(self.rank, count), 0.0),
+            linear=np.eye(count),
+            rows=Rows.stacked(*rows) if rows else None,
+            # Positive multipliers add a graph Laplacian to the cost.
+            anchor=np.full(len(first), float(kinds[0][1])) if rows else None,
+            scale=unit + ridge * unit**2 / 2,
+            unit=unit,
+            guess=guess,
+            vectors=points[first] - points[second],
+        )
+
+    def point(self, left: Array, right: Array) -> Array:
+        x = np.pad(left - left.mean(axis=0), ((0, 0), (0, max(self.rank - left.shape[1], 0))))[:, : self.rank]
+        if len(known := self._known):
+            wanted, x = self.anchors[known], x - x[known].mean(axis=0)
+            x = x @ orthogonal_procrustes(x[known], wanted - wanted.mean(axis=0))[0] + wanted.mean(axis=0)
+            x[known] = wanted
+        return x
+
+    def factors(self, x: Any) -> Factors:
+        x = geometry.coordinates(x, self._count)
+        return Factors(x - x.mean(axis=0), x - x.mean(axis=0))
+
+    def violations(self, x: Any) -> list[str]:
+        x, known = geometry.coordinates(x, self._count), self._known
+        if x.shape[1] != self.rank:
+            return [f"the points have {x.shape[1]} coordinates, but rank is {self.rank}"]
+        if not len(known):
+            return []
+        slack = FEASIBILITY * np.sqrt(self.form.unit / self._count)
+        moved = known[np.abs(x[known] - self.anchors[known]).max(axis=1) > slack]
+        return [f"anchor {checks.names(moved, self.labels)} is not in its place"] * bool(len(moved))
+
+    def details(self, x: Any) -> dict[str, Any]:
+        first, second, squares = self._measured
+        errors = np.linalg.norm(x[first] - x[second], axis=1) - np.sqrt(np.maximum(squares, 0.0))
+        return {"rms_error": float(np.sqrt(errors @ errors / max(len(errors), 1)))}
+
+    def tabulate(self, x: Any) -> Table:
+        return geometry.coordinate_table(x, self.labels)
+
+
+def _positions(anchors: Any, labels: tuple[str, ...] | None, count: int, rank: int) -> Array:
+    """Return one row for each point: an anchor's coordinates, or NaN."""
+    if isinstance(anchors, Table):
+        values = anchors.dense("anchors", missing=True)
+        if anchors.index is None and values.shape[1] == rank + 1:
+            anchors = {f"{row[0]:.15g}": row[1:] for row in values}
+        else:
+            anchors = values if anchors.index is None else dict(zip(anchors.index, values, strict=True))
+    elif hasattr(anchors, "iloc"):
+        anchors = dict(zip(anchors.index, checks.array("anchors", anchors, 2, missing=True), strict=True))
+    if isinstance(anchors, Mapping):
+        places = (
+            {str(at): at for at in range(count)}
+            if labels is None
+            else {label: at for at, label in enumerate(labels)}
+        )
+        given, anchors = anchors, np.full((count, rank), np.nan)
+        for name, position in given.items():
+            numbered = isinstance(name, int | np.integer) and 0 <= name < count
+            if (at := places.get(str(name), name if numbered else None)) is None:
+                raise InputError(f"the anchor {name!r} is not one of the points")
+            if np.size(position) != rank:
+                raise InputError(
+                    f"the anchor {name!r} has {np.size(position)} coordinates, but rank is {rank}"
+                )
+            anchors[at] = checks.array("anchors", position, None, missing=True).ravel()
+    anchors = checks.array("anchors", anchors, 2, missing=True)
+    if anchors.shape != (count, rank):
+        raise InputError(f"anchors must be {count} × {rank} with NaN for the other points, or a mapping")
+    if len(partial := np.flatnonzero(np.isnan(anchors).any(axis=1) & ~np.isnan(anchors).all(axis=1))):
+        raise InputError(f"anchor {checks.names(partial, labels)} lacks a coordinate")
+    return anchors

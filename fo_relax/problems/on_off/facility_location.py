@@ -1,0 +1,139 @@
+"""Which facilities to open, and whom each serves."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.on_off.assembly import Rows, assemble
+from fo_relax.forms.on_off.form import IndicatorForm
+from fo_relax.forms.on_off.outer import membership
+from fo_relax.problems import checks
+from fo_relax.problems.base import Option
+from fo_relax.problems.on_off.base import OnOffProblem, at_least_zero, broken, headings, part, usual
+from fo_relax.problems.table import Table
+
+
+@dataclass(eq=False, repr=False)
+class FacilityLocation(OnOffProblem):
+    """Serve every customer from open facilities; a customer's demand may be split.
+
+        min  fixed_cost · open + Σ service_cost[i, j] · shares[i, j]
+
+    `service_cost[i, j]` is the cost of serving all of customer j from facility i, and infinite where
+    that is not allowed. Each customer's shares add up to 1, a facility serves at most its `capacity`
+    of demand, and at most `k` facilities open. A solution is {"open": ..., "shares": ...}.
+    """
+
+    family: ClassVar[str] = "facility-location"
+
+    fixed_cost: Any
+    service_cost: Any
+    _: KW_ONLY
+    demand: Annotated[Any, Option("each customer's demand", float)] = 1.0
+    capacity: Annotated[Any, Option("most demand that a facility serves; inf for no limit", float)] = None
+    k: Annotated[int | None, Option("most facilities that open")] = None
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        costs = checks.array("service_cost", self.service_cost, 2, infinite=True)
+        self.labels, self.service_cost = checks.labels(self.service_cost, 0, self.labels), costs
+        if np.isneginf(costs).any():
+            raise InputError("service_cost may be inf, to forbid a pair, but not -inf")
+        if (alone := np.isinf(costs).all(axis=0)).any():
+            raise InputError(f"no facility may serve customer {checks.names(np.flatnonzero(alone))}")
+        self.fixed_cost = checks.per_item("fixed_cost", self.fixed_cost, len(costs))
+        self.demand = at_least_zero("demand", self.demand, costs.shape[1])
+        if self.capacity is not None:
+            self.capacity = at_least_zero("capacity", self.capacity, len(costs), infinite=True)
+        self.k = None if self.k is None else checks.count("k", self.k)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        fixed_cost: Annotated[Any, Option("cost of opening a facility, if no column gives it", float)] = None,
+        **options: Any,
+    ) -> Self:
+        """Take a facility from each row and a customer from each column.
+
+        Columns named fixed_cost and capacity, and a row named demand, hold those instead.
+        """
+        values = checks.array("the table", table.values, 2, missing=True, infinite=True)
+        index, columns = headings(table)
+        facilities, customers = index != "demand", ~np.isin(columns, ("fixed_cost", "capacity"))
+        found = {str(columns[at]): values[facilities, at] for at in np.flatnonzero(~customers)}
+        if not facilities.all():
+            found["demand"] = values[~facilities][0, customers]
+        found |= {
+            name: value for name, value in (options | {"fixed_cost": fixed_cost}).items() if value is not None
+        }
+        if "fixed_cost" not in found:
+            raise InputError("give fixed_cost, as an option or as a column of the table")
+        labels = None if table.index is None else np.array(table.index)[facilities]
+        return cls(service_cost=values[facilities][:, customers], **({"labels": labels} | found))
+
+    @cached_property
+    def _allowed(self) -> Array:
+        return np.isfinite(self.service_cost)
+
+    @cached_property
+    def _capacity(self) -> Array:
+        return np.minimum(np.inf if self.capacity is None else self.capacity, self._allowed @ self.demand)
+
+    @cached_property
+    def scale(self) -> float:
+        nearest = np.abs(self.service_cost.min(axis=0)).sum()
+        return float(nearest + usual(self.fixed_cost).mean()) or float(usual(self.form.cost).max()) or 1.0
+
+    @cached_property
+    def form(self) -> IndicatorForm:
+        (count, customers), (facility, customer) = self.service_cost.shape, np.nonzero(self._allowed)
+        capacity, demand = self._capacity, self.demand[customer]
+        rows = [Rows(membership(customer, customers), None, 1.0, 1.0)]
+        if (tight := capacity < self._allowed @ self.demand).any():
+            limits = sparse.diags_array(-capacity, format="csr")
+            rows.append(Rows(membership(facility, count, demand)[tight], limits[tight], upper=0.0))
+            # The other rows imply this one, but rounding sees only the rows on z.
+            rows.append(Rows(None, capacity[None], lower=self.demand.sum()))
+        rows.append(Rows(None, np.ones((1, count)), 1.0, np.inf if self.k is None else self.k))
+        most = np.divide(
+            capacity[facility], demand, out=np.ones(len(demand)), where=demand > capacity[facility]
+        )
+        cost = self.service_cost[self._allowed]
+        return assemble(cost=cost, lower=0.0, upper=most, group=facility, price=self.fixed_cost, rows=rows)
+
+    def solution(self, x: Array, z: Array) -> dict[str, Any]:
+        shares = np.zeros(self.service_cost.shape)
+        shares[self._allowed] = x
+        return {"open": z > 0.5, "shares": shares}
+
+    def switches(self, x: Any) -> Array:
+        return part(x, "open", self.fixed_cost.shape, binary=True)
+
+    def objective(self, x: Any) -> float:
+        shares = part(x, "shares", self.service_cost.shape)[self._allowed]
+        return float(self.fixed_cost @ self.switches(x) + self.service_cost[self._allowed] @ shares)
+
+    def violations(self, x: Any) -> list[str]:
+        opened, shares = self.switches(x), part(x, "shares", self.service_cost.shape)
+        capacity, labels = self._capacity, self.labels
+        found = [
+            *broken("facility {} has a negative share", -shares, 0.0, labels),
+            *broken("facility {} is closed but serves", shares * (1 - opened[:, None]), 0.0, labels),
+            *broken("facility {} serves a customer whom it may not", shares * ~self._allowed, 0.0, labels),
+            *broken("facility {} is over its capacity", shares @ self.demand - capacity, capacity, labels),
+            *broken("the shares of customer {} do not add up to 1", np.abs(shares.sum(axis=0) - 1), 1.0),
+        ]
+        if self.k is not None and opened.sum() > self.k:
+            found.append(f"{opened.sum():.0f} facilities are open, but k is {self.k}")
+        return found
+
+    def tabulate(self, x: Any) -> Table:
+        columns = np.c_[x["open"], x["shares"] @ self.demand, np.count_nonzero(x["shares"], axis=1)]
+        return Table(columns, ("open", "demand served", "customers"), self.labels, "facility")

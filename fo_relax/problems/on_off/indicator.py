@@ -1,0 +1,237 @@
+"""Any convex cost over continuous variables that binary indicators switch on."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.on_off.assembly import Rows, assemble, implied_bounds
+from fo_relax.forms.on_off.curvature import convex, separated
+from fo_relax.forms.on_off.form import IndicatorForm
+from fo_relax.forms.on_off.smooth import Loss, Smooth
+from fo_relax.problems import checks
+from fo_relax.problems.base import Option
+from fo_relax.problems.on_off.base import OnOffProblem, broken, headings, matrix, part, whole
+from fo_relax.problems.table import Table
+
+_PER_VARIABLE = ("cost", "quadratic", "indicator_cost", "lower", "upper", "big_m")
+
+
+@dataclass(eq=False, repr=False)
+class IndicatorProblem(OnOffProblem):
+    """Continuous variables x, each of which is zero unless its binary indicator in z is on.
+
+        min  cost · x + x' quadratic x/2 + loss(x) + ‖x‖²/(2 gamma) + indicator_cost · z
+
+    subject to row_lower ≤ rows (x, z) ≤ row_upper and Σ z ≤ k. A variable that is on lies in
+    [lower, upper] and within ±big_m. `groups[i]` is the indicator of x[i], or −1 if it is always on; by
+    default each variable has its own. `rows` has a column for each x, and may go on with one for each z.
+    Each of `cones` is a pair (matrix, offset): v = matrix (x, z) + offset must have ‖v[1:]‖ ≤ v[0].
+    `loss` is a smooth convex JAX function of x. A solution is {"values": x, "on": z}.
+    """
+
+    family: ClassVar[str] = "indicator"
+
+    cost: Any
+    _: KW_ONLY
+    quadratic: Any = None
+    loss: Any = None
+    indicator_cost: Annotated[Any, Option("price of each indicator that is on", float)] = 0.0
+    groups: Any = None
+    lower: Annotated[Any, Option("least value of a variable that is on", float)] = -np.inf
+    upper: Annotated[Any, Option("largest value of a variable that is on", float)] = np.inf
+    rows: Any = None
+    row_lower: Any = None
+    row_upper: Any = None
+    cones: Any = None
+    k: Annotated[int | None, Option("most indicators that are on")] = None
+    gamma: Annotated[float | None, Option("adds the ridge |x|^2 / (2 gamma)")] = None
+    big_m: Annotated[Any, Option("largest size of a variable", float)] = None
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        cost = checks.array("cost", self.cost, 1)
+        self.labels, self.cost, size = checks.labels(self.cost, 0, self.labels), cost, len(cost)
+        self._check_indicators()
+        self.lower = checks.per_item("lower", self.lower, size, infinite=True)
+        self.upper = checks.per_item("upper", self.upper, size, infinite=True)
+        self.k = None if self.k is None else checks.count("k", self.k, least=0)
+        self.gamma = None if self.gamma is None else checks.positive("gamma", self.gamma)
+        if self.big_m is not None:
+            self.big_m = checks.per_item("big_m", self.big_m, size, infinite=True)
+            checks.positive("big_m", min(self.big_m.min(), 1.0))
+        lower, upper = self._bounds
+        if (empty := (lower > upper) | np.isposinf(lower) | np.isneginf(upper)).any():
+            named = checks.names(np.flatnonzero(empty), self.labels)
+            raise InputError(f"lower, upper and big_m leave no value for variable {named}")
+        if self.quadratic is not None:
+            if np.ndim(self.quadratic) < 2:
+                self.quadratic = sparse.diags_array(checks.per_item("quadratic", self.quadratic, size))
+            if np.shape(self.quadratic) != (size, size):
+                raise InputError(f"quadratic must be {size} × {size}, not {np.shape(self.quadratic)}")
+            self.quadratic = convex("quadratic", matrix("quadratic", self.quadratic))
+        self._check_rows()
+        self.form  # noqa: B018  Building it refuses a variable that nothing holds back.
+
+    def _check_indicators(self) -> None:
+        count = size = len(self.cost)
+        if self.groups is not None:
+            self.groups = whole("groups", checks.per_item("groups", self.groups, size), -1)
+            count = int(self.groups.max()) + 1
+        if np.ndim(self.indicator_cost) == 1 and self.groups is not None:
+            count = max(count, len(self.indicator_cost))  # The further ones switch no variable.
+        if count == 0:
+            raise InputError("no variable has an indicator; give one of them a group of 0 or more")
+        checks.memory(f"{count:,} indicators", 200 * count)
+        self.indicator_cost = checks.per_item("indicator_cost", self.indicator_cost, count)
+
+    def _check_rows(self) -> None:
+        sides = {"row_lower": -np.inf, "row_upper": np.inf}
+        if (self.rows is None) != all(getattr(self, name) is None for name in sides):
+            raise InputError("rows goes together with row_lower, row_upper or both")
+        if self.rows is not None:
+            self.rows = self._widened("rows", self.rows)
+            for name, default in sides.items():
+                given = default if getattr(self, name) is None else getattr(self, name)
+                setattr(self, name, checks.per_item(name, given, self.rows.shape[0], infinite=True))
+            empty = (
+                (self.row_lower > self.row_upper) | (self.row_lower == np.inf) | (self.row_upper == -np.inf)
+            )
+            if empty.any():
+                raise InputError(f"the sides of row {checks.names(np.flatnonzero(empty))} leave it no value")
+        if self.cones is not None:
+            listed = isinstance(self.cones, list | tuple)
+            if not listed or not all(
+                isinstance(cone, list | tuple) and len(cone) == 2 for cone in self.cones
+            ):
+                raise InputError("cones must be a list of pairs (matrix, offset)")
+            wide = [self._widened("a cone's matrix", rows) for rows, _ in self.cones]
+            self.cones = [
+                (rows, checks.per_item("a cone's offset", offset, rows.shape[0]))
+                for rows, (_, offset) in zip(wide, self.cones, strict=True)
+            ]
+
+    def _widened(self, name: str, value: Any) -> Any:
+        rows, size = matrix(name, value), len(self.cost)
+        if rows.shape[1] not in (size, width := size + len(self.indicator_cost)):
+            raise InputError(
+                f"{name} must have {size} columns for x, or {width} for x and z, not {rows.shape[1]}"
+            )
+        rows.resize(rows.shape[0], width)
+        return rows
+
+    @classmethod
+    def from_table(cls, table: Table, **options: Any) -> Self:
+        """Take a variable from each row. A column named like an argument, such as cost, is that argument.
+
+        Every other column is a constraint, whose sides are in the rows named row_lower and row_upper.
+        """
+        values = checks.array("the table", table.values, 2, missing=True, infinite=True)
+        index, names = headings(table)
+        if "cost" not in names:
+            raise InputError("the table needs a column named cost, and one row for each variable")
+        variables, others = ~np.isin(index, ("row_lower", "row_upper")), ~np.isin(names, _PER_VARIABLE)
+        found: dict[str, Any] = {str(names[at]): values[variables, at] for at in np.flatnonzero(~others)}
+        if others.any():
+            if variables.all():
+                raise InputError(
+                    f"column {checks.names(names[others])} needs a row named row_lower or row_upper"
+                )
+            found["rows"] = np.nan_to_num(values[variables][:, others].T, posinf=np.inf, neginf=-np.inf)
+            for at in np.flatnonzero(~variables):
+                absent = -np.inf if index[at] == "row_lower" else np.inf
+                found[str(index[at])] = np.where(np.isnan(values[at, others]), absent, values[at, others])
+        found["labels"] = None if table.index is None else np.array(table.index)[variables]
+        return cls(**(found | options))
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        limit = np.inf if self.big_m is None else self.big_m
+        return np.maximum(self.lower, -limit), np.minimum(self.upper, limit)
+
+    @cached_property
+    def _loss(self) -> Loss | None:
+        return None if self.loss is None else Loss.checked(self.loss, *self._bounds)
+
+    @cached_property
+    def form(self) -> IndicatorForm:
+        size, count = len(self.cost), len(self.indicator_cost)
+        rows = [
+            Rows(cone[:, :size], cone[:, size:], cone=at, offset=offset)
+            for at, (cone, offset) in enumerate(self.cones or ())
+        ]
+        if self.rows is not None:
+            rows.append(Rows(self.rows[:, :size], self.rows[:, size:], self.row_lower, self.row_upper))
+        if self.k is not None:
+            rows.append(Rows(None, np.ones((1, count)), upper=self.k))
+        ridge, rest = separated(sparse.csr_array((size, size)) if self.quadratic is None else self.quadratic)
+        ridge += 0.0 if self.gamma is None else 1 / self.gamma
+        group = np.arange(size) if self.groups is None else np.where(self.groups < 0, count, self.groups)
+        form = assemble(
+            cost=self.cost,
+            ridge=ridge,
+            lower=self._bounds[0],
+            upper=self._bounds[1],
+            group=group,
+            price=self.indicator_cost,
+            rows=rows,
+            smooth=Smooth(rest, self._loss),
+        )
+        lower, upper = implied_bounds(form)
+        # A cost that rises holds a variable back too, but it cannot tie that variable to an indicator.
+        slope = self.cost * (group == count) * (self.loss is None)
+        loose = (ridge == 0) & ((np.isinf(upper) & (slope <= 0)) | (np.isinf(lower) & (slope >= 0)))
+        if loose.any():
+            named = checks.names(np.flatnonzero(loose), self.labels)
+            raise InputError(f"nothing limits variable {named}; give gamma, big_m, or finite lower and upper")
+        return replace(form, penalty=form.penalty._replace(lower=lower, upper=upper))
+
+    @cached_property
+    def scale(self) -> float:
+        form = self.scaled.form
+        start = np.clip(0.0, form.penalty.lower, form.penalty.upper)
+        slopes = np.abs(form.cost + form.smooth.tangent(start)[1])
+        # A loose bound says nothing of a variable's size where the curvature stops it sooner.
+        curvature = form.penalty.ridge + form.smooth.quadratic.diagonal()
+        gains = slopes * np.minimum(1.0, slopes / np.where(curvature > 0, curvature, 1e-300 + slopes))
+        sizes = np.r_[gains, np.abs(form.price), abs(form.smooth(start))]
+        return float(np.median(sizes[sizes > 0]) if sizes.any() else np.median(curvature)) or 1.0
+
+    def solution(self, x: Array, z: Array) -> dict[str, Any]:
+        return {"values": x, "on": z > 0.5}
+
+    def switches(self, x: Any) -> Array:
+        return part(x, "on", self.indicator_cost.shape, binary=True)
+
+    def objective(self, x: Any) -> float:
+        values = part(x, "values", self.cost.shape)
+        total = self.cost @ values + self.indicator_cost @ self.switches(x)
+        total += 0.0 if self.quadratic is None else values @ (self.quadratic @ values) / 2
+        total += 0.0 if self.gamma is None else values @ values / (2 * self.gamma)
+        return float(total + (0.0 if self._loss is None else self._loss.tangent(values)[0]))
+
+    def violations(self, x: Any) -> list[str]:
+        values, on = part(x, "values", self.cost.shape), self.switches(x)
+        gates, (lower, upper), point = self.form.gates(on), self._bounds, np.r_[values, on]
+        outside = gates * np.maximum(np.maximum(values - upper, lower - values), 0.0)
+        found = broken("variable {} is off but not zero", np.abs(values) * (1 - gates), 0.0, self.labels)
+        found += broken("variable {} is outside its bounds", outside, np.abs(values), self.labels)
+        # A row whose terms all vanish is measured by a small part of their usual size.
+        sizes = np.abs(point) + np.r_[1e-3 * gates * self.scaled.units, 0 * on]
+        if self.rows is not None:
+            image = self.rows @ point
+            missed = np.maximum(image - self.row_upper, self.row_lower - image)
+            found += broken("row {} is outside its sides", missed, abs(self.rows) @ sizes)
+        for at, (rows, offset) in enumerate(self.cones or ()):
+            image, size = rows @ point + offset, np.linalg.norm(abs(rows) @ sizes + np.abs(offset))
+            found += broken(f"the point is outside cone {at}", np.linalg.norm(image[1:]) - image[0], size)
+        if self.k is not None and on.sum() > self.k:
+            found.append(f"{on.sum():.0f} indicators are on, but k is {self.k}")
+        return found
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.reshape(x["values"], (-1, 1)), ("value",), self.labels, "variable")

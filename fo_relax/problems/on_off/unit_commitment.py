@@ -1,0 +1,257 @@
+"""Which generating units run in each period, and at what output."""
+
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.on_off.assembly import Rows, assemble
+from fo_relax.forms.on_off.form import IndicatorForm
+from fo_relax.forms.on_off.outer import membership
+from fo_relax.problems import checks
+from fo_relax.problems.base import Option
+from fo_relax.problems.on_off.base import (
+    OnOffProblem,
+    at_least_zero,
+    broken,
+    named_columns,
+    part,
+    usual,
+    whole,
+)
+from fo_relax.problems.table import Table
+
+
+@dataclass(eq=False, repr=False)
+class UnitCommitment(OnOffProblem):
+    """Produce at least each period's demand at the least cost.
+
+    A running unit's output p is within [min_output, max_output] and costs
+    quadratic_cost · p² + linear_cost · p + fixed_cost in each period; each start costs startup_cost.
+    A unit stays on for min_up periods and off for min_down, or until the horizon ends. While it runs,
+    p rises by at most ramp_up and falls by at most ramp_down. In its first period p is at most
+    max(min_output, ramp_up), and in its last before a stop at most max(min_output, ramp_down).
+
+    `initial_state` is how many periods a unit has been on (positive) or off (negative); by default all
+    are off and free to start. `initial_output` is the output before the first period; without it a
+    running unit has no ramp limit there. A solution is {"on": ..., "output": ...}, units × periods.
+    """
+
+    family: ClassVar[str] = "unit-commitment"
+
+    demand: Any
+    _: KW_ONLY
+    max_output: Any
+    min_output: Any = 0.0
+    quadratic_cost: Any = 0.0
+    linear_cost: Any = 0.0
+    fixed_cost: Any = 0.0
+    startup_cost: Any = 0.0
+    min_up: Any = 1
+    min_down: Any = 1
+    ramp_up: Any = np.inf
+    ramp_down: Any = np.inf
+    initial_state: Any = None
+    initial_output: Any = None
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        self.demand = checks.array("demand", self.demand, 1)
+        units = len(checks.array("max_output", self.max_output, 1))
+        self.labels = checks.labels(self.max_output, 0, self.labels)
+        for name in ("max_output", "min_output", "quadratic_cost", "startup_cost", "ramp_up", "ramp_down"):
+            setattr(self, name, at_least_zero(name, getattr(self, name), units, infinite="ramp" in name))
+        for name in ("linear_cost", "fixed_cost"):
+            setattr(self, name, checks.per_item(name, getattr(self, name), units))
+        for name in ("min_up", "min_down"):
+            setattr(self, name, whole(name, checks.per_item(name, getattr(self, name), units), 0))
+        faults = broken(
+            "min_output is above max_output for unit {}", self.min_output - self.max_output, 0.0, self.labels
+        )
+        if self.initial_state is not None:
+            state = checks.per_item("initial_state", self.initial_state, units)
+            self.initial_state = whole("initial_state", state, -(2**31))
+            faults += broken(
+                "initial_state is 0, neither on nor off, for unit {}", state == 0, 0.0, self.labels
+            )
+        if self.initial_output is not None:
+            before = self.initial_output = at_least_zero("initial_output", self.initial_output, units)
+            outside = np.maximum(
+                before - self.max_output * self._was_on, self.min_output * self._was_on - before
+            )
+            phrase = "initial_output does not fit initial_state and the limits on output for unit {}"
+            faults += broken(phrase, outside, self.max_output, self.labels)
+        if faults:
+            raise InputError(faults[0])
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        demand: Annotated[Any, Option("a table with each period's demand in its last column", Table)] = None,
+        **options: Any,
+    ) -> Self:
+        """Take a unit from each row. The columns are named like the arguments."""
+        if demand is None:
+            raise InputError("a table of units needs demand, a second table with one row for each period")
+        if isinstance(demand, Table):
+            loads = demand.dense("demand")
+            demand = loads[0] if len(loads) == 1 and demand.columns is None else loads[:, -1]
+        known = [item.name for item in fields(cls) if item.name not in ("demand", "labels")]
+        return cls(
+            demand, **({"labels": table.index} | named_columns(table, known, ["max_output"]) | options)
+        )
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return len(self.max_output), len(self.demand)
+
+    @cached_property
+    def _state(self) -> Array:
+        return -np.maximum(self.min_down, 1) if self.initial_state is None else self.initial_state
+
+    @cached_property
+    def _was_on(self) -> Array:
+        return 1.0 * (self._state > 0)
+
+    @cached_property
+    def scale(self) -> float:
+        output = self._useful_output
+        full = (self.quadratic_cost * output + np.abs(self.linear_cost)) * output
+        cost = usual(full + np.abs(self.fixed_cost) + self.startup_cost).sum()
+        return float(cost * np.abs(self.demand).sum() / (output.sum() or 1.0)) or 1.0
+
+    @cached_property
+    def _useful_output(self) -> Array:
+        """The most that demand asks of each unit. A huge max_output only stands for no limit."""
+        return np.clip(np.abs(self.demand).max() or np.inf, self.min_output, self.max_output)
+
+    @cached_property
+    def form(self) -> IndicatorForm:
+        """z holds whether each unit is on in each period, and then whether it starts there."""
+        units, periods = self._shape
+        unit, period = np.divmod(np.arange(units * periods), periods)
+        # Cutting outputs to the peak demand breaks no limit, and saves money unless output is paid for.
+        enough = np.maximum(self._useful_output, 0.0 if self.initial_output is None else self.initial_output)
+        least, most = self.min_output[unit], np.where(self.linear_cost < 0, self.max_output, enough)[unit]
+        rise, fall = (np.minimum(ramp[unit], most) for ramp in (self.ramp_up, self.ramp_down))
+        first, last = np.maximum(least, rise), np.maximum(least, fall)
+        up, down = (np.clip(time[unit], 1, periods) for time in (self.min_up, self.min_down))
+        was_on, opening = self._was_on[unit], period == 0
+
+        def back(lag: Any) -> Any:
+            """Pick each unit's value some periods earlier, or nothing before the horizon."""
+            cells = np.flatnonzero(period >= lag)
+            picked = (np.arange(len(unit)) - lag)[cells]
+            return sparse.csr_array((np.ones(len(cells)), (cells, picked)), shape=(len(unit), len(unit)))
+
+        def window(length: Array) -> Any:
+            return sum(times(1.0 * (lag < length)) @ back(lag) for lag in range(length.max()))
+
+        def chosen(mask: Array, on_x: Any, on_z: Any, upper: Any) -> Rows:
+            return Rows(
+                None if on_x is None else on_x.tocsr()[mask],
+                on_z.tocsr()[mask],
+                upper=(upper + 0 * most)[mask],
+            )
+
+        times, now, before = sparse.diags_array, back(0), back(1)
+        on, start = sparse.hstack([now, 0 * now], format="csr"), sparse.hstack([0 * now, now], format="csr")
+        stop, every = start - on + before @ on, period >= 0
+        # A unit that may run for one period only can start and stop at once, so it gets two rows.
+        start_room = times(most - first) @ start - times(most) @ on
+        stop_room = times(most - last) @ before.T @ stop
+        known = ~opening | (self.initial_output is not None)
+        earlier = opening * (0.0 if self.initial_output is None else self.initial_output[unit])
+        rising = times(least) @ before @ on - times(rise + least) @ on + times(rise + least - first) @ start
+        falling = times(least) @ on - times(fall + least) @ before @ on + times(fall + least - last) @ stop
+        total = membership(period, periods)
+        rows = [
+            Rows(total, None, lower=self.demand),
+            # The other rows imply this one, but rounding sees only the rows on z.
+            Rows(None, total @ times(most) @ on, lower=self.demand),
+            chosen(every, None, -stop, opening * was_on),
+            chosen(every, None, window(up) @ start - on, 0.0),
+            chosen(every, None, window(down) @ start + back(down) @ on, 1 - (period < down) * was_on),
+            chosen(
+                (first < most) | (last < most) & (up > 1),
+                now,
+                start_room + times(1.0 * (up > 1)) @ stop_room,
+                0.0,
+            ),
+            chosen((last < most) & (up == 1), now, stop_room - times(most) @ on, 0.0),
+            chosen(known & (rise < most - least), now - before, rising, earlier - opening * was_on * least),
+            chosen(
+                known & (np.where(opening, last, fall + least) < most),
+                before - now,
+                falling,
+                opening * was_on * last - earlier,
+            ),
+        ]
+        held = period < (np.where(self._state > 0, self.min_up, self.min_down) - np.abs(self._state))[unit]
+        return assemble(
+            cost=self.linear_cost[unit],
+            ridge=2 * self.quadratic_cost[unit],
+            lower=least,
+            upper=most,
+            group=np.arange(len(unit)),
+            price=np.r_[self.fixed_cost[unit], self.startup_cost[unit]],
+            z_lower=np.r_[held * was_on, 0 * most],
+            z_upper=np.r_[np.where(held, was_on, 1.0), ~held],
+            rows=rows,
+        )
+
+    def solution(self, x: Array, z: Array) -> dict[str, Any]:
+        return {"on": z[: x.size].reshape(self._shape) > 0.5, "output": x.reshape(self._shape)}
+
+    def _changes(self, x: Any) -> tuple[Array, Array]:
+        """Return where each unit is on, and +1 where it starts and −1 where it stops."""
+        on = part(x, "on", self._shape, binary=True)
+        return on, np.diff(on, prepend=self._was_on[:, None])
+
+    def switches(self, x: Any) -> Array:
+        on, changes = self._changes(x)
+        return np.r_[on.ravel(), changes.ravel() > 0]
+
+    def support(self, x: Any) -> Array:
+        return np.flatnonzero(x["on"])
+
+    def objective(self, x: Any) -> float:
+        (on, changes), output = self._changes(x), part(x, "output", self._shape)
+        running = self.quadratic_cost @ output**2 + self.linear_cost @ output + self.fixed_cost @ on
+        return float(np.sum(running + self.startup_cost @ (changes > 0)))
+
+    def violations(self, x: Any) -> list[str]:
+        (on, changes), output = self._changes(x), part(x, "output", self._shape)
+        least, most, labels = self.min_output[:, None], self.max_output[:, None], self.labels
+        state, early = self._state, np.zeros(len(on), dtype=bool)
+        for period in range(len(self.demand)):
+            changed = changes[:, period] != 0
+            early |= changed & (np.abs(state) < np.where(state > 0, self.min_up, self.min_down))
+            state = np.where(changed, 0, state) + np.where(on[:, period], 1, -1)
+        before = self.initial_output
+        steps = np.diff(output, prepend=(self._was_on * output[:, 0] if before is None else before)[:, None])
+        rise = np.maximum(self.ramp_up[:, None], least * (changes > 0))
+        fall = np.maximum(self.ramp_down[:, None], least * (changes < 0))
+        size = np.maximum(self._useful_output, np.abs(output).max(axis=1))[:, None]
+        return [
+            *broken("unit {} is off but has an output", np.abs(output) * (1 - on), 0.0, labels),
+            *broken(
+                "unit {} is outside its limits", on * np.maximum(output - most, least - output), size, labels
+            ),
+            *broken("unit {} switches before its least time is over", early, 0.0, labels),
+            *broken("unit {} ramps too fast", np.maximum(steps - rise, -steps - fall), size, labels),
+            *broken(
+                "the demand of period {} is not met", self.demand - output.sum(axis=0), np.abs(self.demand)
+            ),
+        ]
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(
+            x["output"], tuple(f"period {at}" for at in range(len(self.demand))), self.labels, "unit"
+        )

@@ -1,0 +1,69 @@
+"""What the families with a sparse form share: their bound, cuts and fixings."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from exact.model import Cut
+from fo_relax.arrays import Array, Arrays
+from fo_relax.errors import InputError
+from fo_relax.forms.budget import fixings
+from fo_relax.forms.sparse.form import Dual, SparseForm
+from fo_relax.forms.sparse.nodes import SparseBranching
+from fo_relax.problems import checks
+from fo_relax.problems.base import Problem
+
+
+class SparseProblem(Problem):
+    """A certificate holds `residual` and `multipliers`, and `factor` where a quadratic was split."""
+
+    @abstractmethod
+    def _build(self, factor: Array | None) -> SparseForm:
+        """Return the form, on the given split of the quadratic or else on its own."""
+
+    @cached_property
+    def form(self) -> SparseForm:
+        return self._build(None)
+
+    def form_of(self, certificate: Arrays) -> SparseForm:
+        """Return the form that a certificate speaks of. Another machine may split the quadratic otherwise."""
+        if "factor" not in certificate:
+            return self.form
+        own = self.__dict__["form"].basis.get("factor") if "form" in self.__dict__ else None
+        if own is certificate["factor"] or np.array_equal(own, certificate["factor"]):  # type: ignore[arg-type]
+            return self.form
+        return self._build(checks.dual(certificate, "factor", (None, None)))
+
+    def branching(self, certificate: Arrays) -> SparseBranching:
+        form = self.form_of(certificate)
+        residual = checks.dual(certificate, "residual", form.target.shape)
+        multipliers = checks.dual(certificate, "multipliers", (len(form.rows),))
+        return SparseBranching(form, Dual(residual, multipliers))
+
+    def _cut(self, certificate: Arrays) -> tuple[SparseForm, float, Array]:
+        branching = self.branching(certificate)
+        return branching.form, *branching.root()
+
+    def bound(self, certificate: Arrays) -> float:
+        form, constant, terms = self._cut(certificate)
+        return form.bound(constant, terms)
+
+    def cuts(self, certificate: Arrays) -> list[Cut]:
+        _, constant, terms = self._cut(certificate)
+        return [Cut(float(constant), terms)]
+
+    def fixings(self, certificate: Arrays, objective: float) -> Array:
+        form, constant, terms = self._cut(certificate)
+        selection = form.budget.minimise(terms)
+        room = objective - constant - selection.value + 1e-9 * (abs(objective) + self.scale)
+        return fixings(selection, max(room, 0.0))
+
+
+def point(x: Any, size: int) -> Array:
+    """Return a candidate as a finite vector of the right length."""
+    vector = np.asarray(x, dtype=np.float64)
+    if vector.shape != (size,) or not np.isfinite(vector).all():
+        raise InputError(f"x must hold {size} finite numbers")
+    return vector

@@ -1,0 +1,262 @@
+"""Mean-variance portfolios with few holdings."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property, partial
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+
+from fo_relax.arrays import Array
+from fo_relax.errors import InputError
+from fo_relax.forms.budget import Budget
+from fo_relax.forms.diagonal import safe_diagonal, split_factor
+from fo_relax.forms.losses import Distance
+from fo_relax.forms.sparse.form import SparseForm
+from fo_relax.forms.sparse.penalty import Penalty
+from fo_relax.problems import checks
+from fo_relax.problems.base import FEASIBILITY, Option
+from fo_relax.problems.sparse import asset_tables, estimation, history, mandate
+from fo_relax.problems.sparse.base import SparseProblem, point
+from fo_relax.problems.sparse.covariance import FactorModel, in_order, variance
+from fo_relax.problems.table import Table
+
+
+@dataclass(eq=False, repr=False)
+class SparsePortfolio(SparseProblem):
+    """A fully invested portfolio with few holdings.
+
+        min  risk_weight · (x − benchmark)'Σ(x − benchmark)/2 − return_weight · mean'x + ‖x‖²/(2 gamma)
+
+    subject to Σx = 1, at most k non-zeros, each x zero or within [min_weight, max_weight],
+    mean'x ≥ min_return, and lower ≤ A x ≤ upper for `constraints=(A, lower, upper)`.
+    `groups` names each asset's group. `max_per_group` limits the holdings in each, and
+    `min_group_weight` and `max_group_weight` its total weight; each is a number, or a mapping from names.
+    A negative min_weight allows short positions. Arguments with pandas labels are aligned by them.
+    """
+
+    family: ClassVar[str] = "portfolio"
+    reads_text: ClassVar[bool] = True
+
+    mean: Any
+    covariance: Any
+    _: KW_ONLY
+    k: Annotated[int | None, Option("most assets held")] = None
+    gamma: Annotated[float | None, Option("adds the ridge |x|^2 / (2 gamma)")] = None
+    risk_weight: Annotated[float, Option("weight of half the variance")] = 1.0
+    return_weight: Annotated[float, Option("weight of the mean return")] = 1.0
+    min_return: Annotated[float | None, Option("least mean return")] = None
+    min_weight: Annotated[Any, Option("least weight of an asset that is held", float)] = 0.0
+    max_weight: Annotated[Any, Option("largest weight of an asset", float)] = 1.0
+    constraints: Any = None
+    groups: Annotated[Any, Option("a table that gives each asset's sector or other group", Table)] = None
+    max_per_group: Annotated[Any, Option("most assets held in one group", int)] = None
+    min_group_weight: Annotated[Any, Option("least total weight of each group", float)] = None
+    max_group_weight: Annotated[Any, Option("largest total weight of one group", float)] = None
+    benchmark: Annotated[Any, Option("a table of the weights to track", Table)] = None
+    extract_diagonal: Annotated[bool, Option("move part of a dense covariance into the ridge")] = True
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        mean = checks.as_series(self.mean)
+        self.mean = checks.array("mean", mean, 1)
+        size, named = len(self.mean), checks.labels(mean, 0)
+        self.covariance, named = in_order(self.covariance, named)
+        if self.covariance.shape[0] != size:
+            raise InputError(f"mean has {size} assets, but covariance has {self.covariance.shape[0]}")
+        self.labels = named if self.labels is None else checks.labels(self.mean, 0, self.labels)
+        self.k = None if self.k is None else checks.count("k", self.k)
+        self.gamma = None if self.gamma is None else checks.positive("gamma", self.gamma)
+        self.risk_weight = checks.number("risk_weight", self.risk_weight, least=0)
+        self.return_weight = checks.number("return_weight", self.return_weight, least=0)
+        self.min_return = None if self.min_return is None else checks.number("min_return", self.min_return)
+        self.min_weight = self._per_asset("min_weight", self.min_weight)
+        self.max_weight = self._per_asset("max_weight", self.max_weight, infinite=True)
+        if isinstance(self.benchmark, Table):
+            self.benchmark = asset_tables.weights(self.benchmark, self.labels, size)
+        if self.benchmark is not None:
+            self.benchmark = self._per_asset("benchmark", self.benchmark)
+        self.constraints = mandate.linear_rows(self.constraints, size, self.labels)
+        self._check_groups()
+        mandate.check_reachable(
+            self.mean, self.min_weight, self.max_weight, self._budget, self.min_return, self.labels
+        )
+
+    def _per_asset(self, name: str, value: Any, infinite: bool = False) -> Array:
+        return checks.per_item(
+            name, mandate.by_asset(name, value, self.labels), len(self.mean), infinite=infinite
+        )
+
+    def _check_groups(self) -> None:
+        size, groups = len(self.mean), self.groups
+        if isinstance(groups, Table):
+            groups = asset_tables.groups(groups, self.labels, size)
+        limited = any(
+            limit is not None for limit in (self.max_per_group, self.min_group_weight, self.max_group_weight)
+        )
+        self.groups = mandate.group_names(mandate.by_asset("groups", groups, self.labels), size, limited)
+        whole = partial(checks.count, least=0)
+        self.max_per_group = mandate.per_group("max_per_group", self.max_per_group, self.groups, whole)
+        for name in ("min_group_weight", "max_group_weight"):
+            setattr(self, name, mandate.per_group(name, getattr(self, name), self.groups, checks.number))
+        mandate.group_rows(self.groups, self.min_group_weight, self.max_group_weight)
+
+    @classmethod
+    def from_returns(cls, returns: Any, **options: Any) -> Self:
+        """Estimate mean and covariance from an array or DataFrame: one period a row, one asset a column.
+
+        The options are those of the constructor, and these:
+
+        Args:
+            covariance: "sample", "ledoit-wolf", "factor", or "auto": the sample covariance if there are
+                more periods than assets, and otherwise Ledoit-Wolf, with a warning.
+            factors: how many principal components the factor covariance keeps; by default up to 5.
+            min_history: an asset with returns in a smaller share of the periods is left out.
+            short_history: what to do about other gaps: "fill" them from the other assets,
+                "trim" the periods that have one, or "drop" the assets that have one.
+            percent: the returns are in percent.
+        """
+        return cls.from_table(history.as_table(returns), **options)
+
+    @classmethod
+    def from_prices(cls, prices: Any, **options: Any) -> Self:
+        """Do as `from_returns`, on the simple returns of prices. Dated rows may come in any order."""
+        return cls.from_table(history.as_table(prices), prices=True, **options)
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        prices: Annotated[bool, Option("the table holds prices, not returns")] = False,
+        percent: Annotated[bool, Option("the returns are in percent")] = False,
+        date_order: Annotated[str | None, Option("dmy, mdy or ymd, for dates such as 01/02/03")] = None,
+        covariance: Annotated[str, Option("sample, ledoit-wolf or factor")] = "auto",
+        factors: Annotated[int | None, Option("factors in the factor covariance; by default up to 5")] = None,
+        min_history: Annotated[float, Option("least share of the periods that an asset must cover")] = 0.5,
+        short_history: Annotated[
+            str, Option("for other gaps: fill them, trim periods or drop assets")
+        ] = "fill",
+        mean: Annotated[
+            Any, Option("a table of mean returns; the first table is then the covariance", Table)
+        ] = None,
+        group_limits: Annotated[Any, Option("a table of limits, one row a group", Table)] = None,
+        **options: Any,
+    ) -> Self:
+        """Build the portfolio from returns or prices, or from a covariance if `mean` is given."""
+        if group_limits is not None:
+            options = asset_tables.with_group_limits(group_limits, options)
+        if (mean := table.arrays.get("mean") if mean is None else mean) is not None:
+            if prices or percent or factors is not None or covariance != "auto":
+                raise InputError(
+                    "with a mean and a covariance given, the options for estimating them do not apply"
+                )
+            return cls(*asset_tables.moments(mean, table), **options)
+        if asset_tables.is_covariance(table):
+            raise InputError(
+                "the table looks like a covariance, not like returns; give the means with --mean FILE"
+            )
+        returns = history.returns_of(table, prices, percent, date_order)
+        returns = estimation.usable(returns, short_history, min_history)
+        moments = estimation.moments(returns.values, covariance, factors)
+        options.setdefault("labels", returns.columns)
+        return cls(*moments, **options)
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.asarray(x).reshape(-1, 1), ("weight",), self.labels, "asset")
+
+    @cached_property
+    def _budget(self) -> Budget:
+        return mandate.budget(self.k, self.groups, self.max_per_group, len(self.mean))
+
+    @cached_property
+    def _rows(self) -> tuple[list[str], Array, Array, Array]:
+        """Every linear constraint, as names, matrix, lower and upper sides."""
+        found: list[Any] = [("the budget", np.ones(len(self.mean)), 1.0, 1.0)]
+        if self.min_return is not None:
+            found.append(("min_return", self.mean, self.min_return, np.inf))
+        found += mandate.group_rows(self.groups, self.min_group_weight, self.max_group_weight)
+        for index, row in enumerate(zip(*(self.constraints or ()), strict=True)):
+            found.append((f"constraint {index}", *row))
+        names, matrix, lower, upper = zip(*found, strict=True)
+        return list(names), np.array(matrix), np.array(lower), np.array(upper)
+
+    @cached_property
+    def scale(self) -> float:
+        held = min(self._budget.limit, 100)
+        risk = self.risk_weight * _usual(self.covariance.diagonal())
+        ridge = 0.0 if self.gamma is None else 1 / self.gamma
+        return float((risk + ridge) / (2 * held) + self.return_weight * _usual(self.mean)) or 1.0
+
+    def objective(self, x: Any) -> float:
+        x = point(x, len(self.mean))
+        risk = variance(self.covariance, x if self.benchmark is None else x - self.benchmark)
+        ridge = 0.0 if self.gamma is None else x @ x / self.gamma
+        return float((self.risk_weight * risk + ridge) / 2 - self.return_weight * self.mean @ x)
+
+    def violations(self, x: Any) -> list[str]:
+        x = point(x, len(self.mean))
+        held, found = np.flatnonzero(x), []
+        if not self._budget.allows(held):
+            found.append(f"{len(held)} holdings break the limit on their number, overall or in a group")
+        outside = (x < self.min_weight - FEASIBILITY) | (x > self.max_weight + FEASIBILITY)
+        if outside[held].any():
+            named = checks.names(held[outside[held]], self.labels)
+            found.append(f"the weight of asset {named} is outside its limits")
+        for name, row, lower, upper in zip(*self._rows, strict=True):
+            value, slack = row @ x, FEASIBILITY * np.abs(row).max()
+            if not lower - slack <= value <= upper + slack:
+                found.append(f"{name} is broken: {value:.10g} is outside [{lower:.10g}, {upper:.10g}]")
+        return found
+
+    def details(self, x: Any) -> dict[str, Any]:
+        return {"expected_return": float(self.mean @ x), "variance": variance(self.covariance, x)}
+
+    def _build(self, factor: Array | None) -> SparseForm:
+        size, basis = len(self.mean), {}
+        if isinstance(self.covariance, FactorModel):
+            factor, diagonal = self.covariance.loadings.T, self.covariance.specific_variance
+        else:
+            factor = split_factor(self.covariance, self.extract_diagonal) if factor is None else factor
+            diagonal, basis = safe_diagonal(self.covariance, factor), {"factor": factor}
+        if self.risk_weight != 1:
+            factor, diagonal = factor * np.sqrt(self.risk_weight), diagonal * self.risk_weight
+        benchmark = np.zeros(size) if self.benchmark is None else self.benchmark
+        lower, upper = mandate.implied_limits(self.min_weight, self.max_weight)
+        ridge = diagonal + (0.0 if self.gamma is None else 1 / self.gamma)
+        # Rounding can leave a ridge just below zero. A concave term is bounded by its secant.
+        concave, least, most = np.minimum(ridge, 0.0), np.minimum(lower, 0.0), np.maximum(upper, 0.0)
+        linear = concave * (least + most) / 2 - self.return_weight * self.mean - diagonal * benchmark
+        rows, loss = self._normalised_rows()
+        # ‖x‖₁ is at most 1 plus twice the short positions, which bounds every term of the objective.
+        gross = 1 - 2 * least.sum() + np.abs(benchmark).sum()
+        steepest = self.risk_weight * self.covariance.diagonal().max() + 1 / (self.gamma or np.inf)
+        return SparseForm(
+            factor=factor,
+            target=np.zeros(len(factor)) if self.benchmark is None else factor @ benchmark,
+            linear=linear,
+            rows=rows,
+            loss=loss,
+            penalty=Penalty(ridge - concave, lower, upper, np.zeros(size)),
+            budget=self._budget,
+            constant=float(diagonal @ benchmark**2 - concave @ (least * most)) / 2,
+            scale=self.scale,
+            ceiling=steepest * gross**2 + self.return_weight * np.abs(self.mean).max() * gross + self.scale,
+            basis=basis,
+        )
+
+    def _normalised_rows(self) -> tuple[Array, Distance]:
+        """Make the other rows orthogonal to the budget, by subtracting multiples of it, and of size 1."""
+        _, matrix, lower, upper = self._rows
+        shift = np.r_[0.0, matrix[1:].mean(axis=1)]
+        centred = matrix - shift[:, None]
+        # A row that is nearly a multiple of the budget must not have its rounding error magnified.
+        sizes = np.maximum(np.abs(centred).max(axis=1), 1e-3 * np.abs(matrix).max(axis=1))
+        sizes[sizes == 0] = 1.0
+        loss = Distance((lower - shift) / sizes, (upper - shift) / sizes, np.full(len(matrix), np.inf))
+        return centred / sizes[:, None], loss
+
+
+def _usual(values: Array) -> float:
+    """Return a mean size that an asset in the wrong units cannot raise far enough to hide a gap."""
+    sizes = np.abs(values)
+    return float(np.minimum(sizes, 1e3 * np.median(sizes[sizes > 0])).mean()) if sizes.any() else 0.0

@@ -1,0 +1,260 @@
+"""Regression and classification with few features."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from exact.model import Cut
+from fo_relax.arrays import Array, Arrays
+from fo_relax.errors import InputError
+from fo_relax.forms.budget import FREE, Budget
+from fo_relax.forms.diagonal import safe_diagonal, split_factor
+from fo_relax.forms.losses import Distance, Logistic
+from fo_relax.forms.sparse.curved import curved
+from fo_relax.forms.sparse.form import SparseForm
+from fo_relax.forms.sparse.penalty import Penalty
+from fo_relax.problems import checks
+from fo_relax.problems.base import FEASIBILITY, Option
+from fo_relax.problems.regularizers import HELP, check_regularizer
+from fo_relax.problems.sparse.base import SparseProblem, point
+from fo_relax.problems.table import Table, find_column
+
+
+@dataclass(eq=False, repr=False)
+class SparseRegression(SparseProblem):
+    """A linear model with few non-zero coefficients, on the data as given.
+
+        min  Σ loss(yᵢ, Xᵢw + b) + ‖w‖²/(2 gamma) + penalty · ‖w‖₀,   ‖w‖₀ ≤ k,   |w| ≤ big_m
+
+    The loss is "squared", (y − u)²/2; "hinge", max(0, 1 − yu); or "logistic", log(1 + exp(−yu)).
+    For the last two, the larger of y's two values counts as +1 and the smaller as −1.
+    The intercept b is zero unless asked for, and is then neither penalised nor counted.
+    A `regularizer` adds a Power, Logarithm or Entropy cost on each coefficient; all but a power
+    above 1 also require w ≥ 0.
+    """
+
+    family: ClassVar[str] = "regression"
+    reads_text: ClassVar[bool] = True
+
+    X: Any
+    y: Any
+    _: KW_ONLY
+    k: Annotated[int | None, Option("most non-zero coefficients")] = None
+    penalty: Annotated[float, Option("price of each non-zero coefficient")] = 0.0
+    gamma: Annotated[float | None, Option("adds the ridge |w|^2 / (2 gamma)")] = None
+    big_m: Annotated[Any, Option("largest size of a coefficient", float)] = None
+    regularizer: Annotated[Any, Option(HELP, str)] = None
+    loss: Annotated[str, Option("squared, hinge or logistic")] = "squared"
+    intercept: Annotated[bool, Option("fit an unpenalised intercept")] = False
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        features, response = self.X, checks.as_series(self.y)
+        self.X = checks.array("X", features, 2, by_column=True)
+        self.labels = checks.labels(features, 1, self.labels)
+        response = checks.aligned(
+            "y", response, checks.labels(features, 0) if hasattr(response, "axes") else None
+        )
+        self.y = checks.array("y", response if self.loss == "squared" else _coded(response), 1)
+        if len(self.y) != len(self.X):
+            raise InputError(f"X has {len(self.X)} rows, but y has {len(self.y)} values")
+        self.k = None if self.k is None else checks.count("k", self.k, least=0)
+        self.penalty = checks.number("penalty", self.penalty, least=0)
+        self.gamma = None if self.gamma is None else checks.positive("gamma", self.gamma)
+        if self.big_m is not None:
+            self.big_m = checks.per_item(
+                "big_m", checks.aligned("big_m", self.big_m, self.labels), self.X.shape[1]
+            )
+            checks.positive("big_m", self.big_m.min())
+        self.regularizer = check_regularizer(self.regularizer)
+        self.loss = checks.choice("loss", self.loss, ("squared", "hinge", "logistic"))
+        self.intercept = bool(self.intercept)
+        if self.loss != "squared":
+            classes = np.unique(self.y)
+            if len(classes) > 2 or (len(classes) == 1 and (self.intercept or abs(classes[0]) != 1)):
+                raise InputError(f"the {self.loss} loss needs two classes, but y has {len(classes)} values")
+            if len(classes) == 2:
+                self.y = checks.array("y", np.where(self.y == classes[1], 1.0, -1.0), 1)
+        if self.gamma is None and self.big_m is None:
+            self.form  # noqa: B018  Building it refuses a design that has no curvature of its own.
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Table,
+        *,
+        target: Annotated[str | None, Option("the response's column; by default y, or the last")] = None,
+        standardize: Annotated[bool, Option("centre and scale the features, and centre a response")] = False,
+        **options: Any,
+    ) -> Self:
+        """Take one column as the response and the others as features. Classes may be words."""
+        table, response = _split(table, target, options.get("loss", "squared") != "squared")
+        features, options = table.dense(), {"labels": table.columns} | options
+        if standardize:
+            constant = np.ptp(features, axis=0) == 0
+            features = (features - features.mean(axis=0)) / np.where(constant, np.inf, features.std(axis=0))
+            if options.get("loss", "squared") == "squared":
+                response = response - response.mean()
+        return cls(features, response, **options)
+
+    @cached_property
+    def scale(self) -> float:
+        if self.loss != "squared":
+            return len(self.y) / 2
+        return float(np.sum((self.y - self.intercept * self.y.mean()) ** 2) / 2) or 1.0
+
+    def objective(self, x: Any) -> float:
+        w = point(x, self.X.shape[1])
+        fitted, offset = self._fitted(w)
+        margin = self.y * (fitted + offset)
+        if self.loss == "squared":
+            loss = np.sum((self.y - fitted - offset) ** 2) / 2
+        else:
+            loss = np.sum(np.maximum(1 - margin, 0) if self.loss == "hinge" else np.logaddexp(0, -margin))
+        ridge = 0.0 if self.gamma is None else w @ w / (2 * self.gamma)
+        if self.regularizer is not None:
+            loss += self.regularizer.value(w)
+        return float(loss + ridge + self.penalty * np.count_nonzero(w))
+
+    def _fitted(self, w: Array) -> tuple[Array, float]:
+        """Return X w, and the intercept that is best for it."""
+        used = np.flatnonzero(w)
+        fitted, y = self.X[:, used] @ w[used], self.y
+        if not self.intercept:
+            return fitted, 0.0
+        if self.loss == "squared":
+            return fitted, float(np.mean(y - fitted))
+        if self.loss == "hinge":
+            # The slope in b starts at minus the number of positives, and rises by 1 at each kink.
+            positives = np.count_nonzero(y > 0)
+            return fitted, float(np.sort(y - fitted)[positives - 1 : positives + 1].mean())
+        reach = np.abs(fitted).max() + np.log(len(y)) + 1
+        return fitted, brentq(lambda b: y @ expit(-y * (fitted + b)), -reach, reach, xtol=1e-13)
+
+    def violations(self, x: Any) -> list[str]:
+        w, found = point(x, self.X.shape[1]), []
+        if self.k is not None and np.count_nonzero(w) > self.k:
+            found.append(f"{np.count_nonzero(w)} coefficients are non-zero, but k is {self.k}")
+        if self.big_m is not None and (large := np.abs(w) > self.big_m * (1 + FEASIBILITY)).any():
+            found.append(
+                f"coefficient {checks.names(np.flatnonzero(large), self.labels)} is larger than big_m"
+            )
+        if self.regularizer is not None and not self.regularizer.signed and (w < 0).any():
+            found.append(f"coefficient {checks.names(np.flatnonzero(w < 0), self.labels)} is negative")
+        return found
+
+    def tabulate(self, x: Any) -> Table:
+        return Table(np.asarray(x).reshape(-1, 1), ("coefficient",), self.labels, "feature")
+
+    def details(self, x: Any) -> dict[str, Any]:
+        return {"intercept": self._fitted(x)[1]}
+
+    @cached_property
+    def _originals(self) -> Array:
+        """For each column, the first that it repeats, where nothing but the loss tells them apart.
+
+        Without a ridge or a limit, a repeat's coefficient can move to the original at no cost. The form
+        holds repeats at zero, so that the other columns have the curvature that a bound needs.
+        """
+        if self.gamma is not None or self.big_m is not None or self.regularizer is not None:
+            return np.arange(self.X.shape[1])
+        first: dict[Any, int] = {}
+        keys = (column.tobytes() if np.ptp(column) else bool(column[0]) for column in self.X.T + 0.0)
+        return np.array([first.setdefault(key, at) for at, key in enumerate(keys)])
+
+    def cuts(self, certificate: Arrays) -> list[Cut]:
+        return [Cut(cut.constant, cut.slope[self._originals]) for cut in super().cuts(certificate)]
+
+    def fixings(self, certificate: Arrays, objective: float) -> Array:
+        decided = super().fixings(certificate, objective)[self._originals]
+        # Where the form needs an original, any of its repeats would do as well.
+        decided[(np.bincount(self._originals)[self._originals] > 1) & (decided == 1)] = FREE
+        return decided
+
+    def _build(self, factor: Array | None) -> SparseForm:
+        (count, size), given = self.X.shape, factor is not None
+        # The intercept absorbs the columns' means.
+        design = self.X - self.X.mean(axis=0) if self.intercept else self.X
+        ridge = np.full(size, 0.0 if self.gamma is None else 1 / self.gamma)
+        limit = np.full(size, np.inf) if self.big_m is None else self.big_m
+        parts: dict[str, Any] = {"linear": np.zeros(size), "rows": np.zeros((0, size))}
+        unregularised = self.gamma is None and self.big_m is None and self.regularizer is None
+        if self.loss == "squared":
+            target = self.y - self.intercept * self.y.mean()
+            parts |= {"factor": design, "target": target}
+            varies = np.ptp(self.X, axis=0) > 0 if self.intercept else self.X.any(axis=0)
+            live = varies & (self._originals == np.arange(size))
+            if unregularised and count >= live.sum():
+                design = design * live
+                gram = design.T @ design
+                factor = split_factor(gram, True) if factor is None else factor
+                # Nearly dependent features have huge coefficients, which magnify the Gram matrix's rounding.
+                rounding = 4e-16 * (2 + np.sqrt(size)) * np.diag(gram)
+                ridge = np.where(live, safe_diagonal(gram, factor) - rounding, 1.0)
+                # Such a column adds nothing to the others, so holding its coefficient at zero loses nothing.
+                limit = np.where(live, limit, 0.0)
+                parts |= {"factor": factor, "target": np.zeros(len(factor)), "linear": -target @ design}
+                parts |= {"constant": float(target @ target) / 2, "basis": {"factor": factor}}
+        else:
+            ones = np.ones(count)
+            parts |= {"factor": np.zeros((0, size)), "target": np.zeros(0), "rows": design * self.y[:, None]}
+            parts["loss"] = Distance(ones, ones * np.inf, ones) if self.loss == "hinge" else Logistic(ones)
+            parts["free"] = self.y if self.intercept else None
+        if unregularised and ridge.min() <= 0:
+            if given:
+                raise InputError("the certificate's factor leaves some feature no curvature of its own")
+            raise InputError(
+                "a bound needs gamma or big_m here: only the squared loss on linearly independent "
+                "features, repeats and constants aside, can do without both"
+            )
+        form = SparseForm(
+            penalty=Penalty(ridge, -limit, limit, np.full(size, self.penalty)),
+            budget=Budget(size if self.k is None else min(self.k, size)),
+            scale=self.scale,
+            **parts,
+        )
+        if self.regularizer is None:
+            return form
+        return curved(form, self.regularizer.limited(ridge[0], limit.max()), self.regularizer.signed)
+
+
+def _coded(classes: Any) -> Any:
+    """Number the classes of a response that is words, in alphabetical order."""
+    values = np.asarray(classes)
+    if values.dtype.kind not in "OU" or not any(isinstance(value, str) for value in values.flat):
+        return classes
+    if blank := [at + 1 for at, value in enumerate(values.flat) if not isinstance(value, str) or not value]:
+        raise InputError(f"y has no class in row {checks.names(blank)}")
+    return np.unique(values.astype(str), return_inverse=True)[1]
+
+
+def _split(table: Table, target: str | None, classify: bool) -> tuple[Table, Any]:
+    """Return the features and the response."""
+    if "y" in table.arrays:
+        if target is not None:
+            raise InputError("the file has its own response, so --target does not apply")
+        return table, checks.array("y", table.arrays["y"], 1)
+    size = table.values.shape[1]
+    names = [*(table.columns or map(str, range(1, size + 1))), *table.text]
+    if target is None:
+        named = [name for name in names if name.lower() == "y"]
+        target = named[0] if named else table.last_name if classify and table.last_name else names[size - 1]
+        if table.columns is not None and not named:
+            checks.warn(
+                f"the last column, {target!r}, is taken as the response; to name another, give --target"
+            )
+    at = find_column(names, target)
+    table.warn_of_unused([names[at]])
+    if at < size:
+        response = table.take([at], [names[at]]).dense("the response")[:, 0]
+    elif classify:
+        response = np.array(table.text[names[at]])
+    else:
+        raise InputError(
+            f"the response {names[at]!r} holds words; for two classes give --loss logistic or hinge"
+        )
+    return table.take([other for other in range(size) if other != at]), response

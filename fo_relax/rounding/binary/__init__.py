@@ -1,0 +1,1 @@
+"""Rounding for binary quadratic problems and maximum cut."""

@@ -1,0 +1,1 @@
+"""Rounding for low-rank problems and designs."""

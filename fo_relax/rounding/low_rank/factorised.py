@@ -1,0 +1,201 @@
+"""Local search over the factors of a matrix: L-BFGS within an augmented Lagrangian, then Newton's method."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fo_relax.arrays import Array, Arrays
+from fo_relax.forms.low_rank.envelope import Ridge
+from fo_relax.forms.low_rank.spectral import SpectralForm
+from fo_relax.forms.low_rank.spectrum import singular_triplets
+
+
+def column_signs(left: Array, right: Array) -> Array:
+    """Return the signs by which the two factors of a symmetric matrix differ."""
+    return np.where(np.sum(left * right, axis=0) < 0, -1.0, 1.0)
+
+
+class Factorised:
+    """The form over X = left · right', where for a symmetric X `right` is `left` with signs on its columns.
+
+    Variables are the flattened factors in units of √unit, and costs are in units of `scale`.
+    """
+
+    def __init__(self, form: SpectralForm, left: Array, right: Array, relaxed: Arrays) -> None:
+        self.form, self.root = form, math.sqrt(form.unit)
+        self.signs = column_signs(left, right) if form.symmetric else np.ones(left.shape[1])
+        self.start = (left if form.symmetric else np.vstack([left, right])).ravel() / self.root
+        self.multipliers = relaxed.get("multipliers", form.origin.multipliers)
+        self.box_multipliers = relaxed.get("box_multipliers", form.origin.box_multipliers)
+        self.radius_multipliers = np.zeros(left.shape[1])
+        self.stiffness = 10 * form.scale / form.unit**2
+        if form.rows is not None:
+            small = math.prod(form.rows.matrix.shape) <= 2 * form.rows.matrix.nnz + 20_000
+            self.matrix = form.rows.matrix.toarray() if small else form.rows.matrix
+            self.matrix_transposed = self.matrix.T
+
+    def factors(self, variables: Array) -> tuple[Array, Array]:
+        stacked, count = variables.reshape(-1, len(self.signs)) * self.root, self.form.shape[0]
+        return (stacked, stacked * self.signs) if self.form.symmetric else (stacked[:count], stacked[count:])
+
+    def _flatten(self, by_left: Array, by_right: Array) -> Array:
+        """Return a gradient in the variables from those in the two factors."""
+        joined = by_left + by_right * self.signs if self.form.symmetric else np.vstack([by_left, by_right])
+        return joined.ravel() * self.root
+
+    def lagrangian(self, variables: Array, update: bool = False) -> tuple[float, Array]:
+        """Return the augmented Lagrangian and its gradient. `update` takes a step in the multipliers."""
+        form, stiffness, penalty = self.form, self.stiffness, self.form.envelope.penalty
+        left, right = self.factors(variables)
+        by_left, by_right = left @ (right.T @ right), right @ (left.T @ left)
+        pressure, square = self.radius_multipliers, np.vdot(left, by_left)
+        if isinstance(penalty, Ridge) and square <= penalty.radius**2 and not pressure.any():
+            value, by_left, by_right = (
+                penalty.ridge * square / 2,
+                penalty.ridge * by_left,
+                penalty.ridge * by_right,
+            )
+        else:
+            u, values, v = singular_triplets(left, right)
+            pressure = np.maximum(pressure + stiffness * (values - penalty.radius), 0.0)
+            value = np.sum(penalty.value(values)) + pressure @ pressure / (2 * stiffness)
+            slopes = penalty.slope(np.maximum(values, 1e-14 * form.unit)) + pressure
+            by_left, by_right = (u * slopes) @ (v.T @ right), (v * slopes) @ (u.T @ left)
+        gradients: list[Any] = []
+        multipliers, box_multipliers = self.multipliers, self.box_multipliers
+        if form.linear is not None:
+            value += np.vdot(left, form.linear @ right)
+            gradients.append(form.linear)
+        if (entries := form.entries) is not None:
+            fitted = entries.sample(left, right)
+            value += entries.value(fitted)
+            gradients.append(entries.matrix(entries.weight * (fitted - entries.target)))
+        if (rows := form.rows) is not None:
+            exact = np.isinf(rows.loss.weight) & ~rows.hard
+            give = np.where(exact, 0.0, rows.norms**2 / stiffness)
+            shifted = self.matrix @ (left @ right.T).ravel() + give * multipliers
+            multipliers = rows.loss.multiplier(shifted, 1 / (give + rows.softness), None)
+            size = np.abs(multipliers)
+            value += size @ (rows.loss.excess(shifted) - (give + rows.softness) * size / 2)
+            gradients.append((self.matrix_transposed @ multipliers).reshape(form.shape))
+        if form.box is not None:
+            shifted = (left @ right.T).ravel() + box_multipliers / stiffness
+            box_multipliers = form.box.multiplier(shifted, stiffness, None)
+            value += box_multipliers @ box_multipliers / (2 * stiffness)
+            gradients.append(box_multipliers.reshape(form.shape))
+        for gradient in gradients:
+            by_left, by_right = by_left + gradient @ right, by_right + gradient.T @ left
+        if update:
+            self.multipliers, self.box_multipliers, self.radius_multipliers = (
+                multipliers,
+                box_multipliers,
+                pressure,
+            )
+        return float(value) / form.scale, self._flatten(by_left, by_right) / form.scale
+
+    def broken(self, variables: Array) -> tuple[Array, Any]:
+        """Return the signed misses of the equalities and broken inequalities, and those rows, of length 1."""
+        form, (left, right) = self.form, self.factors(variables)
+        flat, misses, normals = (left @ right.T).ravel(), [], []
+        if (rows := form.rows) is not None:
+            image = rows.matrix @ flat
+            miss = (image - np.clip(image, rows.loss.lower, rows.loss.upper)) / rows.norms
+            used = np.flatnonzero(rows.hard & ((miss != 0) | (rows.loss.lower == rows.loss.upper)))
+            misses.append(miss[used])
+            normals.append(rows.matrix[used] / rows.norms[used, None])
+        if form.box is not None:
+            miss = flat - np.clip(flat, form.box.lower, form.box.upper)
+            misses.append(miss[miss != 0])
+            normals.append(sparse.eye_array(len(flat), format="csr")[np.flatnonzero(miss)])
+        return np.concatenate(misses), sparse.vstack(normals, format="csr")
+
+    def restore(self, variables: Array, stop: Callable[[], Any]) -> Array:
+        """Meet the constraints to rounding error, if damped Gauss-Newton steps can."""
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        form = self.form
+        for _ in range(40):
+            variables = self.within_radius(variables)
+            misses, normals = self.broken(variables)
+            if np.abs(misses).max(initial=0.0) <= 1e-12 * form.unit or stop():
+                break
+            left, right = self.factors(variables)
+
+            def forward(
+                move: Array, left: Array = left, right: Array = right, normals: Any = normals
+            ) -> Array:
+                moved_left, moved_right = self.factors(move)
+                return normals @ (moved_left @ right.T + left @ moved_right.T).ravel()
+
+            def backward(y: Array, left: Array = left, right: Array = right, normals: Any = normals) -> Array:
+                gradient = (y @ normals).reshape(form.shape)
+                return self._flatten(gradient @ right, gradient.T @ left)
+
+            jacobian = LinearOperator((len(misses), len(variables)), forward, backward, dtype=float)
+            damping = 0.1 * np.linalg.norm(misses)
+            variables = (
+                variables - lsqr(jacobian, misses, damp=damping, atol=1e-9, btol=1e-9, iter_lim=200)[0]
+            )
+        return variables
+
+    def within_radius(self, variables: Array) -> Array:
+        """Cut the singular values down to the radius."""
+        left, right = self.factors(variables)
+        u, values, _ = singular_triplets(left, right)
+        radius = self.form.envelope.penalty.radius
+        if values[0] <= radius:
+            return variables
+        kept = radius / np.maximum(values, radius) if radius else 0 * values
+        # A symmetric matrix takes the change from both sides.
+        left = left - (u * (1 - (np.sqrt(kept) if self.form.symmetric else kept))) @ (u.T @ left)
+        return (left if self.form.symmetric else np.vstack([left, right])).ravel() / self.root
+
+
+def descend(
+    function: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    steps: int,
+    stop: Callable[[], Any],
+    bounds: Any = None,
+    slope: float = 1e-10,
+) -> Array:
+    """Run L-BFGS on a function of size about 1 until it stalls, flattens to `slope` or runs out of steps."""
+
+    from scipy import optimize
+
+    def watch(_: Any) -> None:
+        if stop():
+            raise StopIteration
+
+    options = {"maxiter": steps, "ftol": 1e-15, "gtol": slope, "maxcor": 15}
+    found = optimize.minimize(
+        function, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=watch, options=options
+    )
+    return found.x if np.isfinite(found.x).all() else start
+
+
+def polish(
+    form: SpectralForm, left: Array, right: Array, relaxed: Arrays, steps: int, stop: Callable[[], Any]
+) -> tuple[Array, Array]:
+    """Return the factors of a nearby local minimum of the same rank. The caller checks the constraints."""
+    search = Factorised(form, left, right, relaxed)
+    variables, missed = search.start, math.inf
+    constrained = form.rows is not None or form.box is not None
+    # While the multipliers are still wrong, an accurate minimum is wasted.
+    slope = 1e-3 if constrained or form.envelope.penalty.radius < math.inf else 1e-9
+    for _ in range(25):
+        variables = descend(search.lagrangian, variables, steps, stop, slope=slope)
+        before = search.lagrangian(variables, update=True)[0]
+        excess = np.linalg.norm(variables - search.within_radius(variables))
+        if constrained:
+            excess += np.linalg.norm(search.broken(variables)[0]) / form.unit
+        steady = excess <= 1e-6 and abs(search.lagrangian(variables)[0] - before) <= 1e-7
+        if stop() or (steady and slope <= 1e-7) or search.stiffness > 1e6 * form.scale / form.unit**2:
+            break
+        if excess > max(0.25 * missed, 1e-6):
+            search.stiffness *= 5
+        missed, slope = float(excess), 1e-8 if steady else max(min(slope / 3, float(excess)), 1e-8)
+    return search.factors(search.restore(variables, stop) if constrained else search.within_radius(variables))

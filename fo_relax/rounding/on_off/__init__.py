@@ -1,0 +1,1 @@
+"""Rounding for on/off problems."""

@@ -1,0 +1,1 @@
+"""Rounding for sparse PCA and its variants."""

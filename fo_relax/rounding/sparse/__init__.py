@@ -1,0 +1,1 @@
+"""Rounding for portfolios, regression and classification."""

@@ -1,0 +1,55 @@
+"""The order in which the sparse form's rounding schemes are tried."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fo_relax.arrays import Array
+from fo_relax.forms.sparse.form import SparseForm
+from fo_relax.forms.sparse.subproblem import Fit, fit
+from fo_relax.rounding.sparse.randomised import randomised
+from fo_relax.rounding.sparse.supports import discrete_heuristic, greedy, sequential
+from fo_relax.rounding.sparse.swaps import local_search, repair
+from fo_relax.runtime.run import Run
+
+
+def candidates(run: Run) -> Iterator[Array]:
+    """Yield greedy rounding and its local search; then, if thorough or still empty-handed, the rest."""
+    form: SparseForm = run.problem.form
+    thorough = run.settings.rounding == "thorough"
+    z, x = (run.relaxed.get(name, np.zeros(form.size)) for name in ("z", "x"))
+    terms = run.problem.cuts(run.certificate)[0].slope
+    # Rounding looks only at the columns that the relaxation uses, and at those that it nearly does.
+    count = 2 * math.ceil(z.sum()) + (500 if thorough else 100)
+    pool = np.lexsort((terms, -z))
+    pool = pool[np.isin(pool, np.r_[pool[:count], form.budget.fill(pool)[: count // 2]])]
+    part = form.take(pool)
+    units = part.units()
+    part, z = part.normalised(units), z[pool]
+
+    visited: set[bytes] = set()
+
+    def point(found: Fit) -> Array:
+        full = np.zeros(form.size)
+        full[pool[found.columns]] = found.x * units[found.columns]
+        return full
+
+    def polished(supports: list[Array], tries: int) -> Iterator[Array]:
+        found = min((fit(part, support) for support in supports), key=lambda each: each.value)
+        found = repair(part, found)
+        if math.isfinite(found.value):
+            yield point(found)
+            yield from map(point, local_search(part, found, tries, visited))
+
+    yield from polished(greedy(part, z), 20 if thorough else 3)
+    if not thorough and run.objective is not None:
+        return
+    yield from polished([sequential(part, z)], 10)
+    multipliers = run.certificate["multipliers"] / form.scale
+    drawn = randomised(part, z, x[pool] / units, multipliers, run.backend, run.settings.seed)
+    for support in drawn:
+        yield from polished([support], 10)
+    for start in [*greedy(part, z)[:1], *drawn[:2]]:
+        if fits := list(discrete_heuristic(part, start)):
+            yield from polished([min(fits, key=lambda each: each.value).columns], 5)

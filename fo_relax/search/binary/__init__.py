@@ -1,0 +1,1 @@
+"""Searches for binary quadratic problems and maximum cut."""

@@ -1,0 +1,1 @@
+"""Searches for sparse PCA and its variants."""
