@@ -2,7 +2,7 @@
 
 Both have the same master and oracle. The warm run's time includes its relaxation and rounding, compiled.
 Times are CPU seconds. A run that reaches the cap counts as taking the cap, so a portfolio that
-neither closes has the ratio 1; its two gaps then say more.
+neither closes has the ratio 1. Its two gaps then say more, and so does the ratio of the times to a gap of 1%.
 """
 
 import math
@@ -33,9 +33,11 @@ def run(quick: bool, data: Path | None) -> Iterator[Row]:
     cap = 2.0 if quick else CAP
     for name, problem, case in [cases[0], cases[1], cases[13]] if quick else cases:
         fr.relax(problem, rounding="thorough")
-        (warm, warm_gap), (cold, cold_gap) = (_timed(start, problem, case, cap) for start in (_warm, _cold))
+        (warm, warm_near, warm_gap), (cold, cold_near, cold_gap) = (
+            _timed(start, problem, case, cap) for start in (_warm, _cold)
+        )
         row = {"instance": name, "warm": warm, "warm gap": warm_gap, "cold": cold, "cold gap": cold_gap}
-        yield row | {"ratio": cold / warm, "at_least": cold == cap > warm}
+        yield row | {"to 1%": cold_near / warm_near, "ratio": cold / warm, "at_least": cold == cap > warm}
 
 
 def _warm(run: Run) -> Handover | None:
@@ -56,12 +58,23 @@ def _cold(run: Run) -> Handover:
 
 def _timed(
     start: Callable[[Run], Handover | None], problem: Any, case: Any, cap: float
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
+    """Return the times to close the gap and to bring it to 1%, and the last gap."""
     run, started = Run(problem, Settings(), Backend("cpu")), time.process_time()
+    near = [cap]
+
+    def watch(_: float) -> bool:
+        seconds = time.process_time() - started
+        if run.gap <= 0.01:
+            near.append(seconds)
+        return seconds > cap
+
     with run.backend.active():
-        if (handover := start(run)) is not None:
-            search(run, handover, "scip", lambda _: time.process_time() - started > cap)
+        handover = start(run)
+        watch(run.bound)
+        if handover is not None:
+            search(run, handover, "scip", watch)
     seconds = time.process_time() - started
     if run.closed and not math.isclose(run.objective, case["optimum"], rel_tol=3e-4):
         raise AssertionError(f"{run.objective} is not the reference optimum {case['optimum']}")
-    return min(seconds, cap) if run.closed else cap, run.gap
+    return min(seconds, cap) if run.closed else cap, min(near), run.gap
