@@ -8,6 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
+# Importing it resets logging, and a handler then closes its stream unless that is the current stderr.
+import submitit  # noqa: F401
 from cluster.examples import FROZEN, noise
 
 import fo_relax as fr
@@ -114,7 +117,6 @@ def test_a_mistake_stops_the_batch_before_it_starts(text, message, written, comm
 @pytest.fixture
 def slurm(tmp_path, monkeypatch):
     """Stand-ins for Slurm's commands, which keep each script and list what `queue` holds."""
-    pytest.importorskip("submitit")
     folder = tmp_path / "bin"
     folder.mkdir()
     scripts = {
