@@ -36,7 +36,7 @@ class Backend:
         self.name = "cpu" if on_cpu else f"{self.device.platform} ({self.device.device_kind})"
         self.precision = precision if precision != "auto" else "float64" if on_cpu else "float32"
         self.compile_seconds = 0.0
-        self._placement = jax.sharding.SingleDeviceSharding(self.device)
+        self._placement = jax.sharding.make_single_device_sharding(self.device)
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -14,8 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from fo_relax.problems.base import Problem
-
 # From this many numbers in one argument, BLAS keeps all its threads.
 _LARGE = 2**20
 _CHOSEN = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -25,9 +23,9 @@ _limits: list[Any] = []
 
 
 @contextmanager
-def one_pool(problem: Problem) -> Iterator[None]:
-    """Hold BLAS to one thread while a small problem runs, unless the user has chosen a number."""
-    if any(name in os.environ for name in _CHOSEN) or _size(problem) >= _LARGE:
+def one_pool(subject: Any) -> Iterator[None]:
+    """Hold BLAS to one thread for work on a small problem or matrix, unless the user has chosen a number."""
+    if any(name in os.environ for name in _CHOSEN) or _size(subject) >= _LARGE:
         yield
         return
     # The limit is the whole process's, so of several runs in threads only the last to end lifts it.

@@ -113,7 +113,9 @@ def test_a_jax_loss_agrees_with_enumeration():
 def test_the_extracted_diagonal_leaves_a_convex_rest(seed, rank):
     rng = np.random.default_rng(seed)
     factor = rng.standard_normal((rank, 6)) * 10 ** rng.uniform(-3, 3, 6)
-    quadratic = convex("Q", sparse.block_diag([factor.T @ factor, [[2.0]], [[0.0]]], format="csr"))
+    quadratic = convex(
+        "Q", sparse.block_diag([sparse.csr_array(factor.T @ factor), [[2.0]], [[0.0]]], format="csr")
+    )
     ridge, rest = separated(quadratic)
     sizes = np.sqrt(np.r_[quadratic.diagonal()[:7], 1.0])
     assert np.linalg.eigvalsh(rest.toarray() / np.outer(sizes, sizes)).min() >= -1e-12

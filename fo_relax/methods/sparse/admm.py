@@ -12,6 +12,7 @@ from fo_relax.forms.sparse.form import SparseForm
 from fo_relax.kernels.sparse import admm
 from fo_relax.kernels.sparse.block import Block, dual_value, primal_value, relative_difference
 from fo_relax.methods.sparse.working_set import Iterate, WorkingSetMethod
+from fo_relax.runtime.threads import one_pool
 
 # Columns are scaled to curvature 1. This suits most problems; the rest adapt from it.
 FIRST_PENALTY = 0.3
@@ -60,13 +61,16 @@ def factorise(form: SparseForm, block: Block, penalty: float, weights: Array) ->
     if 2 * (len(form.factor) + len(scaled)) < form.size:
         stacked = np.concatenate([form.factor, scaled])
         small = stacked @ stacked.T + penalty * np.eye(len(stacked))
-        lower = cholesky(small, lower=True, check_finite=False)
-        parts = None, solve_triangular(lower, stacked, lower=True, check_finite=False)
+        with one_pool(stacked):
+            lower = cholesky(small, lower=True, check_finite=False)
+            parts = None, solve_triangular(lower, stacked, lower=True, check_finite=False)
         return admm.Splitting(np.float64(penalty), weights, *parts)  # type: ignore[arg-type]
     gram = block.quadratic.gram
     matrix = (form.factor.T @ form.factor if gram is None else np.asarray(gram)) + scaled.T @ scaled
     matrix.flat[:: form.size + 1] += penalty
-    half, _ = lapack.dpotri(lapack.dpotrf(matrix.T, overwrite_a=True)[0], overwrite_c=True)
+    # These calls go to SciPy's BLAS, whose threads would have to wait for NumPy's to stop spinning.
+    with one_pool(matrix):
+        half, _ = lapack.dpotri(lapack.dpotrf(matrix.T, overwrite_a=True)[0], overwrite_c=True)
     inverse = half + half.T
     inverse.flat[:: form.size + 1] /= 2
     return admm.Splitting(np.float64(penalty), weights, inverse, None)  # type: ignore[arg-type]
