@@ -33,8 +33,11 @@ def by_el0ps(p: dict[str, Any], gap: float, limit: float) -> tuple[Any, bool]:
 
 
 def by_okridge(p: dict[str, Any], gap: float, limit: float) -> tuple[Any, bool]:
+    from okridge.node import Node
     from okridge.tree import BNBTree
 
+    # Version 0.1.1 calls this method by a former name when there are more features than samples.
+    Node.lower_solve = Node.lower_solve_fast
     # Its objective is twice ours less ‖y‖², so the same absolute gap is another relative one.
     gap *= float(p["objective"] / abs(p["y"] @ p["y"] / 2 - p["objective"]))
     tree = BNBTree(p["X"], p["y"], gap_tol=gap, lambda2=1 / float(p["gamma"]), max_memory_GB=12)

@@ -46,7 +46,9 @@ def peer(name: str, problem: Any, ours: Any, limit: float) -> Peer:
             process.kill()
             peer_process.cache_clear()
             return Peer(limit, False)
-        found = json.loads(process.stdout.readline())
+        if not (answer := process.stdout.readline()):
+            raise RuntimeError(f"{name} crashed; run l0_peers.py by hand to see why")
+        found = json.loads(answer)
     good = problem.objective(np.array(found["x"])) <= ours.objective * (1 + 2 * GAP)
     return Peer(found["seconds"], found["reached"] and good)
 
