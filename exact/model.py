@@ -49,6 +49,7 @@ class Master:
     floors: Array  # A finite lower bound on the cost θ of each block.
     scale: float  # The size of the objective.
     separate: bool = False  # Whether the rows have structure for SCIP's own cutting planes to use.
+    node_cuts: bool = False  # Whether the oracle is quick enough for SCIP to ask it at fractional nodes.
 
 
 class Evaluation(NamedTuple):
@@ -61,7 +62,7 @@ class Evaluation(NamedTuple):
 
 class Oracle(Protocol):
     def __call__(self, z: Array, cutoff: float) -> Evaluation:
-        """Solve the subproblem at z, which is fractional in the root loops.
+        """Solve the subproblem at z, which is fractional in the root loops and for `node_cuts`.
 
         `cutoff` is the best value known: further cuts are most useful where they pass it.
         """

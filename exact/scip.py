@@ -67,6 +67,20 @@ class _Tree:
         self.report()
         return SCIP_RESULT.CONSADDED if rows else SCIP_RESULT.FEASIBLE
 
+    def deepen(self) -> Any:
+        model = self.model
+        rows = self.search.deepen(np.array([variable.getLPSol() for variable in self.variables]))
+        for row in rows:
+            cut = model.createEmptyRowUnspec(lhs=row.lower, rhs=None, local=False)
+            model.cacheRowExtensions(cut)
+            for at, value in zip(row.columns.tolist(), row.values.tolist(), strict=True):
+                model.addVarToRow(cut, self.variables[at], value)
+            model.flushRowExtensions(cut)
+            model.addCut(cut, forcecut=True)
+            model.addPoolCut(cut)
+            model.releaseRow(cut)
+        return SCIP_RESULT.SEPARATED if rows else SCIP_RESULT.DIDNOTFIND
+
     def record(self) -> None:
         best, indicators = self.model.getBestSol(), self.variables[: self.search.master.indicators]
         self.search.evaluate(
@@ -96,6 +110,9 @@ class _LazyCuts(Conshdlr):
 
     def consenfops(self, *_: Any) -> dict[str, Any]:  # type: ignore[override]
         return self.tree.guarded(self.tree.enforce, SCIP_RESULT.CUTOFF)
+
+    def conssepalp(self, *_: Any) -> dict[str, Any]:  # type: ignore[override]
+        return self.tree.guarded(self.tree.deepen, SCIP_RESULT.DIDNOTRUN)
 
     def conslock(self, constraint: Any, locktype: Any, positive: int, negative: int) -> None:
         # Without locks, presolve fixes the variables that only future cuts mention.
@@ -134,13 +151,15 @@ def run(search: Search, time_limit: float) -> tuple[float, int, bool]:
 
 
 def _allow_lazy_cuts(tree: _Tree) -> None:
-    model, cuts = tree.model, _LazyCuts()
+    model, master, cuts = tree.model, tree.search.master, _LazyCuts()
     cuts.tree = tree
     # Negative priorities: the handler sees only integer points that meet the linear rows.
     model.includeConshdlr(cuts, "lazy", "", enfopriority=-4_000_000, chckpriority=-4_000_000)
     model.addPyCons(model.createCons(cuts, "lazy"))
-    if not tree.search.master.separate:
+    if not master.separate:
         model.setSeparating(SCIP_PARAMSETTING.OFF)
+    if master.node_cuts:
+        model.setParams({"constraints/lazy/sepafreq": 1, "separating/maxstallrounds": 3})
     model.setHeuristics(SCIP_PARAMSETTING.FAST)
     # Each of these would reason from the rows alone, as if there were no cuts to come.
     model.setParams(

@@ -13,6 +13,7 @@ from exact.model import Array, Cut, EngineUnavailableError, Evaluation, Master, 
 # Solvers work to absolute tolerances near 1e-6, so the objective is scaled to about this size.
 _SIZE = 1e3
 _TOLERANCE = 1e-6
+_NEAR = 0.1  # Fractional nodes get cuts within this share of the best value.
 
 
 class Row(NamedTuple):
@@ -68,7 +69,7 @@ class Search:
                 costs[cut.block] = max(costs[cut.block], cut(z))
         return costs / self.unit
 
-    def rows_of(self, cuts: Iterable[Cut]) -> list[Row]:
+    def rows_of(self, cuts: Iterable[Cut], cutoffs: bool = True) -> list[Row]:
         """Return the solver's rows for some cuts."""
         rows, size = [], self.master.indicators
         for cut in cuts:
@@ -78,7 +79,7 @@ class Search:
                 rows.append(self._row(cut.constant, cut.slope, None))
                 continue
             rows.append(self._row(cut.constant / self.unit, cut.slope / self.unit, cut.block))
-            if len(self.master.floors) == 1 and self._costs_only_z and math.isfinite(self.value):
+            if cutoffs and len(self.master.floors) == 1 and self._costs_only_z and math.isfinite(self.value):
                 # Only points that beat the best one matter. Said of z alone, that tightens much further.
                 cutoff = self.value + 1e-7 * self.master.scale
                 rows.append(self._row(cut.constant - cutoff, cut.slope + self.master.cost[:size], None))
@@ -123,6 +124,20 @@ class Search:
             proved = self.cost[:size] @ z + rest + self.block_costs(z, found.cuts).sum()
             self._ceiling = min(self._ceiling, proved * self.unit)
         return [*rows, Row(np.arange(size), 1 - 2 * z, 1 - z.sum())]
+
+    def deepen(self, point: Array) -> list[Row]:
+        """Return rows that lift a node's fractional point a fair part of the way to the best value.
+
+        Far below that value the cuts are too steep to prune anything, and only slow the nodes down.
+        """
+        best = self.value / self.unit
+        distance = best - self.cost @ point
+        if not distance < _NEAR * abs(best):
+            return []
+        z = np.clip(point[: self.master.indicators], 0.0, 1.0)
+        cuts = (cut for cut in self.oracle(z, math.inf).cuts if cut.block is not None)
+        wanted = max(0.05 * distance, 10 * _TOLERANCE)
+        return [row for row in self.rows_of(cuts, cutoffs=False) if row.shortfall(point) > wanted]
 
     def bound(self, scaled: float) -> float:
         """Turn the solver's bound into the problem's."""

@@ -1,5 +1,6 @@
 """Outer approximation on both solvers, against enumeration."""
 
+import itertools
 import os
 import signal
 import sys
@@ -9,7 +10,7 @@ import pytest
 from sparse_cases import KINDS, assert_solved, enumerated
 
 import fo_relax as fr
-from exact.search import available, outer_approximation
+from exact.search import Search, available, outer_approximation
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
 from fo_relax.search.sparse.master import prepare
@@ -50,6 +51,25 @@ def test_the_search_alone_finds_the_optimum(engine, root, kind):
         assert outcome.finished
         assert outcome.value == pytest.approx(optimum, rel=2e-6, abs=1e-7 * problem.scale)
         assert outcome.bound == pytest.approx(optimum, rel=2e-6, abs=1e-7 * problem.scale)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cuts_at_fractional_nodes_keep_the_optimum(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    X, y = rng.standard_normal((20, 24)), rng.standard_normal(20)
+    added, deepen = [], Search.deepen
+
+    def counted(search, point):
+        added.extend(rows := deepen(search, point))
+        return rows
+
+    monkeypatch.setattr(Search, "deepen", counted)
+    handover = cold_handover(fr.SparseRegression(X, y, k=3, gamma=0.2))
+    outcome = outer_approximation(**handover._asdict(), engine="scip", gap=1e-6)
+    parts = (X[:, list(support)] for support in itertools.combinations(range(24), 3))
+    optimum = min(y @ np.linalg.solve(np.eye(20) + 0.2 * part @ part.T, y) / 2 for part in parts)
+    assert added
+    assert (outcome.bound, outcome.value) == pytest.approx((optimum, optimum), rel=2e-6)
 
 
 def test_the_cases_include_infeasible_ones():

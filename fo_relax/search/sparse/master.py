@@ -46,6 +46,7 @@ def master_of(form: SparseForm, floor: float, scale: float) -> Master:
         row_upper=row_upper,
         floors=np.array([floor]),
         scale=scale,
+        node_cuts=True,
     )
 
 
