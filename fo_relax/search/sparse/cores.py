@@ -32,7 +32,6 @@ class Core:
 
     def __init__(self, form: SparseForm, columns: Array, size: int, tuning: Arrays) -> None:
         self.columns, self.size, self.tuning = columns, size, tuning
-        self.retries = 0  # How often its node was sent back for want of other columns.
         part = form.take(columns)
         self.units = part.units()
         self.unit = part.normalised(self.units)

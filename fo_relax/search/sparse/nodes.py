@@ -41,6 +41,9 @@ class SparseRelaxer:
         self.nodes = np.zeros((self.slots, self.form.size), dtype=np.int8)
         self.counts = np.tile([0, self.form.budget.limit], (self.slots, 1))
         self.cores: dict[int, Core] = {}
+        self.latest: dict[bytes, Core] = {}
+        # How often each slot's node was sent back for want of other columns.
+        self.retries = np.zeros(self.slots, dtype=int)
         self.iterates: dict[int, Array] = {}
         self.tried: set[bytes] = set()
         self.wanted, self.growth = np.zeros(self.form.size), 0.0
@@ -63,12 +66,21 @@ class SparseRelaxer:
     def _core(self, columns: Array) -> Core:
         return Core(self.form, columns, self.size, self.run.state)
 
+    def _private(self, columns: Array) -> Core:
+        """Return a core for one node; one of the latest, if it has the same columns."""
+        key = columns.tobytes()
+        if key not in self.latest:
+            if len(self.latest) >= 4 * self.slots:
+                del self.latest[next(iter(self.latest))]
+            self.latest[key] = self._core(columns)
+        return self.latest[key]
+
     def _shareable(self, size: int) -> bool:
         return size <= SHARED_COLUMNS or self.form.size <= max(size, 2 * SHARED_COLUMNS)
 
     def _resize(self, size: int, shared: Core | None) -> None:
         """Move on to a new shared core, or to private ones, with the nodes that are under way."""
-        self.size, self.shared = size, shared
+        self.size, self.shared, self.latest = size, shared, {}
         self.slots = min(self.slots, max(self.room // (size if shared else 2 * size), 4))
         self.data = None if shared is None else self.run.backend.put(shared.data)
         for slot in np.flatnonzero(self.ages >= 0).tolist():
@@ -81,9 +93,9 @@ class SparseRelaxer:
             if len(on) >= self.size:
                 self._double(len(on) + 1)
                 return self.admit(slot, fixed, warm)
-            columns = np.r_[on, wishes[fixed[wishes] == FREE]][: self.size]
-            core = self._core(columns if len(columns) else wishes[:1])
-            core.retries = int(start.retries[0])
+            # Columns that are fixed at zero stay in, so that siblings can share a factorisation.
+            core = self._private(np.sort(np.r_[on, wishes[fixed[wishes] != 1]][: self.size]))
+            self.retries[slot] = start.retries[0]
         self.cores[slot], self.iterates[slot] = core, core.start(start)
         self.ages[slot], self.nodes[slot] = 0, fixed
         return None
@@ -166,7 +178,7 @@ class SparseRelaxer:
             lost = np.minimum(inside, cutoff) - bounds
         hurt = (bounds < cutoff) & (lost > 0.5 * np.minimum(cutoff - bounds, np.abs(bounds)))
         if self.shared is None:
-            self._wish(finished, fixed, terms, hurt, cores)
+            self._wish(finished, fixed, terms, hurt)
             return hurt
         self.wanted[seen] += np.sum(np.where(decided[hurt] == FREE, whole.if_off[hurt], 0.0), axis=0)
         self.growth = max(self.growth + np.count_nonzero(hurt) - 0.05 * len(fixed), 0)
@@ -182,19 +194,19 @@ class SparseRelaxer:
             self._resize(self.size, self._core(np.r_[self.shared.columns, others][: self.size]))
         else:
             self._resize(min(bucket(2 * active, 128), self.size), None)
-            self._wish(finished, fixed, terms, hurt, cores)
+            self._wish(finished, fixed, terms, hurt)
         return hurt
 
-    def _wish(self, finished: Finished, fixed: Array, terms: Array, hurt: Array, cores: list[Core]) -> None:
+    def _wish(self, finished: Finished, fixed: Array, terms: Array, hurt: Array) -> None:
         """Write into each warm start the columns for the node's next core; widen cores that are too small."""
         crowded = False
-        for row, core in enumerate(cores):
+        for row, slot in enumerate(finished.slots.tolist()):
             warm, active = Warm.of(finished.warm[row]), finished.z[row] > 0
             urgency = np.where(active, -1e300, np.where(fixed[row] == FREE, terms[row], np.inf))
             count = min(len(warm.wishes), len(urgency))
             best = np.argpartition(urgency, count - 1)[:count]
             warm.wishes[:count] = best[np.argsort(urgency[best])]
-            warm.retries[0] = (core.retries + 1) % _MOST_RETRIES if hurt[row] else 0
+            warm.retries[0] = (self.retries[slot] + 1) % _MOST_RETRIES if hurt[row] else 0
             crowded |= bool(hurt[row] and (not warm.retries[0] or active.sum() > 0.8 * self.size))
         if crowded:
             self._double()
