@@ -54,9 +54,12 @@ def fit(form: SparseForm, columns: Array, z: Array | None = None) -> Fit:
         found, y = minimise(hessian, linear, lower, upper, rows, unit.loss)
     else:
         found, y = _newton(hessian, linear, lower, upper, rows, unit)
-    y = y * form.scale
     if found is None:
-        return Fit(columns, np.zeros(len(columns)), 0.0, math.inf, Dual(np.zeros(len(form.target)), y))
+        # Only a ray's direction matters, and a solver may have followed it to the end of float64.
+        y = np.nan_to_num(y)
+        ray = y / max(np.abs(y).max(initial=0.0), 1e-300)
+        return Fit(columns, np.zeros(len(columns)), 0.0, math.inf, Dual(np.zeros(len(form.target)), ray))
+    y = y * form.scale
     x = np.clip(found[: len(columns)] * units, part.penalty.lower * z, part.penalty.upper * z)
     # Solvers leave dust where a variable rests on a bound of zero.
     x[(np.abs(x) < 1e-11 * units) & (part.penalty.lower <= 0) & (part.penalty.upper >= 0)] = 0.0
