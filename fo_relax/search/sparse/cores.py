@@ -12,6 +12,8 @@ from fo_relax.kernels.sparse.block import Block
 from fo_relax.methods.sparse.admm import FIRST_PENALTY, factorise, row_penalties
 from fo_relax.methods.sparse.working_set import block_of, padded
 
+_USUAL_PENALTY = 0.25
+
 
 class Warm(NamedTuple):
     """Views of the one vector that the tree stores for a node. Columns are −1 in the padding."""
@@ -43,6 +45,8 @@ class Core:
         penalty, loss_penalty = (
             float(self.tuning.get(name, FIRST_PENALTY)) for name in ("tuning_penalty", "tuning_loss_penalty")
         )
+        # The root's penalty suited its last few iterations only. Nodes do better nearer the usual one.
+        penalty = (penalty * _USUAL_PENALTY**2) ** (1 / 3)
         block = block_of(self.part, len(self.columns))
         return block, factorise(self.part, block, penalty, row_penalties(self.part, penalty, loss_penalty))
 
