@@ -24,9 +24,9 @@ class Peer(NamedTuple):
 
 
 def timed(call: Callable[[], Any], budget: float = 1.0) -> Timed:
-    """Call once to compile, and then up to five times or for `budget` seconds."""
+    """Call once to compile, and then up to 25 times or for `budget` seconds."""
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < budget):
+    while len(times) < 2 or (len(times) < 26 and sum(times[1:]) < budget):
         started = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - started)
