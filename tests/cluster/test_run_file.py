@@ -30,7 +30,9 @@ def assert_round_trip(result, path):
     for name in ("status", "x", "support", "certificate", "proof", "state", "relaxed", "frontier", "history"):
         assert alike(getattr(loaded, name), getattr(result, name)), name
     for name in ("objective", "bound", "relaxation_bound"):
-        assert getattr(loaded, name) == pytest.approx(getattr(result, name), rel=1e-9, abs=1e-12), name
+        saved = getattr(result, name)
+        expected = None if saved is None else pytest.approx(saved, rel=1e-9, abs=1e-12)
+        assert getattr(loaded, name) == expected, name
     assert len(loaded.cuts) == len(result.cuts)
     assert alike(loaded.fixings, result.fixings)
     return loaded
