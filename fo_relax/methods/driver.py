@@ -52,7 +52,7 @@ class Method(ABC):
     iterations_per_step = 1
     steps_per_chunk = 10  # The most steps until the next review; a review may change it.
     verdict: Status | None = None  # A review sets it when the method can go no further, and knows why.
-    patience = 50  # Reviews without progress after which the method has stalled.
+    patience = 50  # Whole chunks without progress after which the method has stalled.
 
     def __init__(self, run: Run, start: Arrays) -> None:
         self.run, self.problem, self.backend = run, run.problem, run.backend
@@ -98,9 +98,11 @@ def drive(factory: MethodFactory, run: Run, share: float = 1.0) -> Status:
 
 def _iterate(method: Method, run: Run, deadline: float) -> Status:
     problem, limit = run.problem, run.settings.max_iterations
-    affordable, idle, mark, marked_bound = 10, 0, math.inf, -math.inf
+    affordable, idle, mark, marked_bound = 10, 0.0, math.inf, -math.inf
     while True:
         steps = min(method.steps_per_chunk, affordable)
+        # A chunk that the clock cuts short counts for less, or a slow machine would seem to stall.
+        share = steps / method.steps_per_chunk if method.step is not None and steps > 0 else 1.0
         if limit is not None and method.step is not None:
             steps = min(steps, -((run.iterations - limit) // method.iterations_per_step))
         steps = -int(method.backend.agree(0 if run.stop else -steps))
@@ -116,9 +118,9 @@ def _iterate(method: Method, run: Run, deadline: float) -> Status:
         gap = relative_gap(problem, review.value, run.bound) if math.isfinite(review.value) else math.inf
         bound = problem.sign * run.bound
         if gap < 0.98 * mark or bound > marked_bound + 0.05 * run.settings.tol * abs(bound):
-            idle, mark, marked_bound = 0, min(gap, mark), bound
+            idle, mark, marked_bound = 0.0, min(gap, mark), bound
         else:
-            idle += 1
+            idle += share
         own = method.verdict or (Status.STALLED if idle >= method.patience else None)
         verdict = _verdict(run, gap, deadline, own)
         if verdict := _VERDICTS[int(method.backend.agree(_VERDICTS.index(verdict)))]:
