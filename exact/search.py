@@ -13,6 +13,7 @@ from exact.model import Array, Cut, EngineUnavailableError, Evaluation, Master, 
 # Solvers work to absolute tolerances near 1e-6, so the objective is scaled to about this size.
 _SIZE = 1e3
 _TOLERANCE = 1e-6
+_STEEPEST = 1e7
 _NEAR = 0.1  # Fractional nodes get cuts within this share of the best value.
 
 
@@ -100,6 +101,10 @@ class Search:
         constant = top - slope[slope > 0].sum()
         if block is None:
             constant, slope = constant / reach, slope / reach
+        elif reach > _STEEPEST:
+            # A subproblem at the edge of feasibility has huge multipliers. Mixing in the floor stays valid.
+            share = _STEEPEST / reach
+            constant, slope = share * constant + (1 - share) * self.lower[column], share * slope
         # Solvers drop tiny coefficients, which could make the cut invalid; so drop them safely here.
         tiny = np.abs(slope) < 1e-8 * max(1.0, np.abs(slope).max())
         constant += slope[tiny & (slope < 0)].sum()

@@ -10,6 +10,7 @@ import pytest
 from sparse_cases import KINDS, assert_solved, enumerated
 
 import fo_relax as fr
+from exact.model import Cut
 from exact.search import Search, available, outer_approximation
 from fo_relax.runtime.backend import Backend
 from fo_relax.runtime.run import Run, Settings
@@ -85,6 +86,16 @@ def test_a_failure_in_the_oracle_is_not_swallowed(engine):
 
     with pytest.raises(ZeroDivisionError):
         outer_approximation(handover.master, broken, engine=engine, root=None)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_cut_too_steep_for_the_solver_is_flattened(engine):
+    problem, _, values = enumerated("floor", 0)
+    handover = cold_handover(problem)
+    # It holds wherever anything is held.
+    steep = Cut(1e25, np.full(7, -2e25))
+    outcome = outer_approximation(**handover._replace(cuts=[steep])._asdict(), engine=engine, gap=1e-6)
+    assert (outcome.bound, outcome.value) == pytest.approx((values.min(), values.min()), rel=2e-6)
 
 
 def test_the_search_is_skipped_when_the_root_closes_the_gap():
