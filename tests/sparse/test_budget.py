@@ -12,6 +12,7 @@ from scipy import optimize
 from fo_relax.forms.budget import FREE, Budget
 from fo_relax.forms.sparse.penalty import Penalty
 from fo_relax.kernels.sparse.perspective import Prices, perspective_prox
+from fo_relax.methods.sparse.subgradient import _choose
 
 SIZE = 6
 SUPPORTS = np.array(list(itertools.product((0, 1), repeat=SIZE)))
@@ -39,6 +40,20 @@ def test_minimise_matches_enumeration(seed, limit, grouped, least):
     # A least count is dualised, so only without one is every claim exact.
     assert least is not None or all(claim == truth for claim, truth in claims)
     assert grouped or (least or 0) > limit or found.value == values.min()
+
+
+@given(st.integers(0, 2**31), st.integers(0, SIZE + 1), st.booleans(), st.sampled_from([32, 64]))
+def test_the_choice_on_the_device_matches_enumeration(seed, limit, grouped, bits):
+    rng = np.random.default_rng(seed)
+    terms = rng.choice([-1e6, -2.5, -1.0, -0.125, -0.0, 0.0, 3.0], SIZE)
+    caps = rng.integers(0, 4, 2) if grouped else None
+    with jax.enable_x64(bits == 64):
+        z = np.asarray(jax.jit(_choose)(terms, Budget(limit, GROUPS if grouped else None, caps)))
+    allowed = SUPPORTS[SUPPORTS.sum(axis=1) <= limit]
+    if grouped:
+        allowed = allowed[np.all(allowed @ np.eye(2)[GROUPS] <= caps, axis=1)]
+    assert (allowed == z).all(axis=1).any()
+    assert z @ terms == (allowed @ terms).min()
 
 
 @given(st.integers(0, 2**31), st.sampled_from([None, 0.0, 3.0]))

@@ -47,20 +47,18 @@ class State(NamedTuple):
 
 
 def _choose(terms: Any, budget: Budget) -> Any:
-    """Return the binary z within the budget that minimises terms · z."""
-    order = jnp.argsort(terms)
-    wanted = terms[order] < 0
+    """Return the binary z within the budget that minimises terms · z. Ties go to the lower index."""
+    wanted = terms < 0
     if budget.groups is not None:
+        order = jnp.argsort(terms)
         members = jax.nn.one_hot(budget.groups[order], len(budget.group_limits), dtype=jnp.int32)
-        wanted &= (
-            jnp.sum(jnp.cumsum(members, axis=0) * members, axis=1)
-            <= budget.group_limits[budget.groups[order]]
-        )
-    return (
-        jnp.zeros_like(terms)
-        .at[order]
-        .set((wanted & (jnp.cumsum(wanted) <= budget.limit)).astype(terms.dtype))
-    )
+        places = jnp.sum(jnp.cumsum(members, axis=0) * members, axis=1)
+        wanted &= wanted.at[order].set(places <= budget.group_limits[budget.groups[order]])
+    # The bits of non-negative floats are in the same order, and a CPU sorts integers five times as fast.
+    gains = jnp.where(wanted, -terms, 0).view(f"int{8 * terms.itemsize}")
+    least = jnp.sort(gains, stable=False)[jnp.clip(len(gains) - budget.limit, 0, len(gains) - 1).astype(int)]
+    above, tied = gains > least, gains == least
+    return (wanted & (above | tied & (above.sum() + jnp.cumsum(tied) <= budget.limit))).astype(terms.dtype)
 
 
 def _evaluate(data: Data, dual: Dual) -> tuple[Any, Any, Any]:
