@@ -48,17 +48,19 @@ class State(NamedTuple):
 
 def _choose(terms: Any, budget: Budget) -> Any:
     """Return the binary z within the budget that minimises terms · z. Ties go to the lower index."""
-    wanted = terms < 0
     if budget.groups is not None:
         order = jnp.argsort(terms)
         members = jax.nn.one_hot(budget.groups[order], len(budget.group_limits), dtype=jnp.int32)
         places = jnp.sum(jnp.cumsum(members, axis=0) * members, axis=1)
-        wanted &= wanted.at[order].set(places <= budget.group_limits[budget.groups[order]])
+        wanted = (terms[order] < 0) & (places <= budget.group_limits[budget.groups[order]])
+        chosen = wanted & (jnp.cumsum(wanted) <= budget.limit)
+        return jnp.zeros_like(terms).at[order].set(chosen.astype(terms.dtype))
     # The bits of non-negative floats are in the same order, and a CPU sorts integers five times as fast.
-    gains = jnp.where(wanted, -terms, 0).view(f"int{8 * terms.itemsize}")
+    gains = jnp.where(terms < 0, -terms, 0).view(f"int{8 * terms.itemsize}")
     least = jnp.sort(gains, stable=False)[jnp.clip(len(gains) - budget.limit, 0, len(gains) - 1).astype(int)]
     above, tied = gains > least, gains == least
-    return (wanted & (above | tied & (above.sum() + jnp.cumsum(tied) <= budget.limit))).astype(terms.dtype)
+    fits = above | (tied & (above.sum() + jnp.cumsum(tied) <= budget.limit))
+    return (fits & (terms < 0)).astype(terms.dtype)
 
 
 def _evaluate(data: Data, dual: Dual) -> tuple[Any, Any, Any]:
